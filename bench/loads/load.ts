@@ -1,0 +1,53 @@
+/** A load is a client and its server; this is what each provides, and the one rule for what counts as a stall. */
+import type { Route } from '../route.js';
+import { type Command, capture, type Output, TimeoutError } from '../system/child.js';
+import type { Testbed } from '../testbed.js';
+
+/** Both tools report their progress in slices of this length. */
+export const SLICE_SECONDS = 0.1;
+/** A run has stalled if nothing moved in this share of its slices. */
+const STALLED_SHARE = 0.25;
+/** How long a client may overrun before it is taken to hang. */
+const GRACE_SECONDS = 10;
+
+export interface Load {
+  readonly unit: Unit;
+  readonly defaultSeconds: number;
+  missing(): string[];
+  versions(): Promise<string[]>;
+  /** Sets up what lasts from run to run. The testbed owns the processes. */
+  prepare(testbed: Testbed, route: Route): Promise<Runner>;
+}
+
+/** Runs the load once. It throws, a StallError if that is the cause, rather than give a figure that misleads. */
+export type Runner = (seconds: number) => Promise<Work>;
+
+export interface Work {
+  /** In the unit's `rate`. */
+  readonly rate: number;
+  /** How much was done: bytes, requests or connections. */
+  readonly count: number;
+}
+
+export interface Unit {
+  readonly rate: string;
+  readonly cpuCost: string;
+  /** Turns CPU seconds for each thing counted into `cpuCost`. */
+  readonly cpuCostScale: number;
+}
+
+export class StallError extends Error {}
+
+export async function runClient(route: Route, command: Command, seconds: number): Promise<Output> {
+  try {
+    return await capture(route.client.asOrdinaryUser(command), (seconds + GRACE_SECONDS) * 1000);
+  } catch (error) {
+    throw error instanceof TimeoutError ? new StallError(error.message) : error;
+  }
+}
+
+export function assertProgress(stillSeconds: number, seconds: number): void {
+  if (stillSeconds >= seconds * STALLED_SHARE) {
+    throw new StallError(`nothing moved for ${stillSeconds.toFixed(1)} s of ${seconds} s`);
+  }
+}

@@ -1,0 +1,25 @@
+/** Describes the machine and the programs, without which the figures cannot be compared with any others. */
+import { existsSync, readFileSync } from 'node:fs';
+import { availableParallelism, cpus, machine, release, totalmem } from 'node:os';
+import type { Machine } from './results.js';
+import type { Row } from './rows.js';
+import type { Subject } from './subjects/subject.js';
+
+/** Absent inside a container's network namespace on older kernels. */
+const WMEM_MAX = '/proc/sys/net/core/wmem_max';
+
+export async function describeMachine(subjects: readonly Subject[], rows: readonly Row[]): Promise<Machine> {
+  const versions = await Promise.all([
+    ...subjects.map((subject) => subject.version()),
+    ...rows.map((row) => row.load.versions()),
+  ]);
+  return {
+    date: new Date().toISOString(),
+    processor: cpus()[0]?.model ?? 'unknown processor',
+    cores: availableParallelism(),
+    memoryBytes: totalmem(),
+    kernel: `Linux ${release()} ${machine()}`,
+    maxSocketBufferBytes: existsSync(WMEM_MAX) ? Number(readFileSync(WMEM_MAX, 'utf8')) : undefined,
+    versions: [`Node ${process.versions.node}`, ...new Set(versions.flat().filter((version) => version !== undefined))],
+  };
+}

@@ -1,0 +1,153 @@
+/** The report. Each section gives nothing when the benchmark measured nothing for it. */
+import { IDLE_SECONDS, WARM_UP_SECONDS } from '../measure.js';
+import {
+  type Failure,
+  failures,
+  type IdleUsage,
+  type Measured,
+  median,
+  type PerEnd,
+  type Results,
+  type RowResult,
+  ratio,
+  type SubjectLabel,
+} from '../results.js';
+import { ORDINARY_USER_ID } from '../system/namespace.js';
+import type { Verdict } from '../targets.js';
+import { DEFAULT_CONDITIONS } from '../testbed.js';
+import { formatNumber, formatTable } from './format.js';
+
+const NO_FIGURE = '–';
+
+function list(heading: string, items: readonly string[]): string[] {
+  return items.length === 0 ? [] : [`### ${heading}`, items.map((item) => `- ${item}`).join('\n')];
+}
+
+function table(heading: string, caption: string, header: readonly string[], body: readonly string[][]): string[] {
+  return body.length === 0 || header.length < 2 ? [] : [`### ${heading}`, caption, formatTable(header, body)];
+}
+
+function titles(subjects: readonly SubjectLabel[]): string[] {
+  return subjects.map((subject) => subject.title);
+}
+
+function withProcesses(results: Results): SubjectLabel[] {
+  return results.subjects.filter((subject) => subject.role !== 'baseline');
+}
+
+function showCell<Good extends { status: 'ok' }>(
+  cell: Good | Failure | undefined,
+  show: (good: Good) => string,
+): string {
+  if (cell === undefined) return NO_FIGURE;
+  return cell.status === 'ok' ? show(cell) : cell.status;
+}
+
+function showEnds(values: PerEnd, unitSize: number): string {
+  return `${(values.host / unitSize).toFixed(1)} / ${(values.guest / unitSize).toFixed(1)}`;
+}
+
+function showRates({ rates }: Measured): string {
+  const spread = `(${formatNumber(Math.min(...rates))}–${formatNumber(Math.max(...rates))})`;
+  return rates.length > 1 ? `${formatNumber(median(rates))} ${spread}` : formatNumber(median(rates));
+}
+
+function showRatio(value: number | undefined): string {
+  return value === undefined ? NO_FIGURE : `${value.toFixed(2)}×`;
+}
+
+function setUp({ machine, rounds, rows }: Results): string[] {
+  const usual = DEFAULT_CONDITIONS.congestionControl;
+  const exceptions = rows
+    .filter((row) => row.congestionControl !== usual)
+    .map((row) => `; ${row.congestionControl} in "${row.title}"`);
+  const runLengths = new Set(rows.map((row) => `${row.seconds} s for ${row.rateUnit}`));
+  const schedule = `rounds: ${rounds}, after ${WARM_UP_SECONDS} s of warm-up; a run lasts ${[...runLengths].join(', ')}`;
+  return list('Set-up', [
+    `${machine.date.slice(0, 10)}: ${machine.processor}, ${machine.cores} cores, ${formatNumber(machine.memoryBytes / 1e9)} GB`,
+    `${machine.kernel}; net.core.wmem_max ${machine.maxSocketBufferBytes ?? 'unknown'}; everything runs as uid ${ORDINARY_USER_ID}`,
+    machine.versions.join(', '),
+    `congestion control in every namespace: ${usual}${exceptions.join('')}`,
+    ...(rows.length > 0 ? [schedule] : []),
+  ]);
+}
+
+function speed({ subjects, rows }: Results): string[] {
+  const line = (row: RowResult): string[] => [
+    `${row.title} (${row.rateUnit})`,
+    ...subjects.map(({ name }) => showCell(row.cells[name], showRates)),
+  ];
+  return table(
+    'Speed',
+    'Median (lowest–highest). Up is from client to server.',
+    ['', ...titles(subjects)],
+    rows.map(line),
+  );
+}
+
+function ratios({ subjects, rows }: Results): string[] {
+  const others = subjects.filter((subject) => subject.role !== 'product');
+  const products = subjects.filter((subject) => subject.role === 'product');
+  return products.flatMap((product) =>
+    table(
+      `Ratios: ${product.title}`,
+      `Its median divided by each other subject's. Above 1, ${product.title} is faster.`,
+      ['', ...titles(others)],
+      rows.map((row) => [row.title, ...others.map((other) => showRatio(ratio(row, product.name, other.name)))]),
+    ),
+  );
+}
+
+function cpu(results: Results): string[] {
+  const subjects = withProcesses(results);
+  const line = (row: RowResult): string[] => [
+    `${row.title} (${row.cpuCostUnit})`,
+    ...subjects.map(({ name }) => showCell(row.cells[name], (cell: Measured) => formatNumber(median(cell.cpuCosts)))),
+  ];
+  const caption = 'Median user and system time of both ends together, forked children included.';
+  return table('CPU', caption, ['', ...titles(subjects)], results.rows.map(line));
+}
+
+function footprint(results: Results): string[] {
+  const { idle, rows } = results;
+  const subjects = withProcesses(results);
+  const idleLine = (label: string, show: (usage: IdleUsage) => string): string[][] =>
+    idle === undefined ? [] : [[label, ...subjects.map(({ name }) => showCell(idle[name], show))]];
+  const afterLine = (row: RowResult): string[] => [
+    `after ${row.title} (MB)`,
+    ...subjects.map(({ name }) => showCell(row.cells[name], (cell: Measured) => showEnds(cell.residentBytes, 1e6))),
+  ];
+  return table(
+    'Resident memory and idle CPU',
+    "Host end / guest end, each the sum of that end's processes. A megabyte is 1,000,000 bytes.",
+    ['', ...titles(subjects)],
+    [
+      ...idleLine(`CPU in ${IDLE_SECONDS} idle seconds (ms)`, (usage) => showEnds(usage.cpuSeconds, 1e-3)),
+      ...idleLine('idle (MB)', (usage) => showEnds(usage.residentBytes, 1e6)),
+      ...rows.map(afterLine),
+    ],
+  );
+}
+
+function targets(verdicts: readonly Verdict[]): string[] {
+  if (verdicts.every(({ measured }) => measured === undefined)) return [];
+  const line = ({ target, measured, unit, outcome }: Verdict): string[] => [
+    target,
+    measured === undefined || unit === '×' ? showRatio(measured) : `${measured.toFixed(1)} ${unit}`,
+    outcome,
+  ];
+  return ['### Targets', formatTable(['target', 'measured', 'outcome'], verdicts.map(line))];
+}
+
+export function renderReport(results: Results, verdicts: readonly Verdict[]): string {
+  return [
+    ...setUp(results),
+    ...list('Left out', results.leftOut),
+    ...speed(results),
+    ...ratios(results),
+    ...cpu(results),
+    ...footprint(results),
+    ...list('Failures', failures(results)),
+    ...targets(verdicts),
+  ].join('\n\n');
+}

@@ -1,0 +1,70 @@
+/** `portmux host` and `portmux agent` from dist/, over a Unix socket, with default settings. */
+import { existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { SERVICES } from '../route.js';
+import { type Command, run } from '../system/child.js';
+import type { Workspace } from '../system/workspace.js';
+import type { Testbed } from '../testbed.js';
+import { type Deployment, forwardedRoute, type Subject } from './subject.js';
+
+type BackEnd = 'linux' | 'portable';
+
+const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
+const BUNDLE = 'dist/portmux.cjs';
+/** The bundle holds every dependency but koffi and its prebuilt binaries. */
+const RUNTIME_FOLDERS: readonly string[] = ['dist', 'node_modules/koffi', 'node_modules/@koromix'];
+
+/** The checkout may be closed to the ordinary user, so portmux runs from a copy. */
+function stageBundle(workspace: Workspace): string {
+  for (const folder of RUNTIME_FOLDERS) {
+    if (existsSync(join(CHECKOUT, folder))) workspace.stage(join(CHECKOUT, folder), folder);
+  }
+  return join(workspace.root, BUNDLE);
+}
+
+async function deploy(testbed: Testbed, backEnd: BackEnd): Promise<Deployment> {
+  const node = testbed.workspace.runnable(process.execPath);
+  const bundle = stageBundle(testbed.workspace);
+  const command = (verb: string, ...args: string[]): Command => ({
+    name: `portmux ${verb}`,
+    argv: [node, bundle, verb, ...args],
+    env: { PORTMUX_IO: backEnd },
+  });
+  const channel = testbed.path('channel.sock');
+  const control = testbed.path('control.sock');
+  const forwards = SERVICES.flatMap((service) => ['-p', `${service.forwardedPort}:${service.serverPort}`]);
+
+  const host = testbed.start(
+    testbed.host,
+    command('host', '--listen', `unix:${channel}`, '--control', control, ...forwards),
+  );
+  await testbed.waitForUnixListener(testbed.host, channel);
+  const agent = testbed.start(testbed.guest, command('agent', '--connect', `unix:${channel}`));
+  await testbed.waitForUnixConnection(testbed.guest, channel);
+  await testbed.waitForUnixListener(testbed.host, control);
+
+  const status = await run(testbed.host.asOrdinaryUser(command('status', '--json', '--control', control)));
+  const { io } = JSON.parse(status) as { io?: unknown };
+  if (io !== backEnd) throw new Error(`portmux status names the ${io} back end, not ${backEnd}`);
+  return { route: await forwardedRoute(testbed), hostEnd: [host], guestEnd: [agent] };
+}
+
+async function version(): Promise<string> {
+  const manifest = JSON.parse(readFileSync(join(CHECKOUT, 'package.json'), 'utf8')) as { version?: unknown };
+  return `portmux ${manifest.version}`;
+}
+
+function portmux(backEnd: BackEnd): Subject {
+  return {
+    name: backEnd,
+    title: `portmux ${backEnd}`,
+    role: 'product',
+    missing: () => (existsSync(join(CHECKOUT, BUNDLE)) ? [] : [BUNDLE]),
+    version,
+    deploy: (testbed) => deploy(testbed, backEnd),
+  };
+}
+
+export const portmuxLinux: Subject = portmux('linux');
+export const portmuxPortable: Subject = portmux('portable');
