@@ -1,0 +1,83 @@
+/**
+ * Where a connection goes, or where a listener stands.
+ *
+ * Addresses are held in one canonical spelling, so that two destinations are the same exactly if their text is.
+ */
+import ipaddr from 'ipaddr.js';
+import { isFields, isIntegerIn, printable } from './untrusted.js';
+
+export interface PortDestination {
+  readonly protocol: 'tcp' | 'udp';
+  /** An IPv4 or IPv6 address. Without one, the loopback of both families is meant. */
+  readonly address?: string | undefined;
+  readonly port: number;
+}
+
+export interface PathDestination {
+  readonly protocol: 'unix';
+  readonly path: string;
+}
+
+export type Destination = PortDestination | PathDestination;
+
+export type IpAddress = PortDestination & { readonly address: string };
+/** A destination that one socket can stand for. */
+export type SocketAddress = IpAddress | PathDestination;
+
+export const MAX_PORT = 65_535;
+export const LOOPBACKS = ['127.0.0.1', '::1'] as const;
+
+export function isIpv6(address: string): boolean {
+  return address.includes(':');
+}
+
+/** The canonical spelling, with IPv4-mapped addresses as IPv4. Undefined for anything but a plain IP address. */
+export function canonicalAddress(text: string): string | undefined {
+  const valid = ipaddr.IPv4.isValidFourPartDecimal(text) || (ipaddr.IPv6.isValid(text) && !text.includes('%'));
+  return valid ? ipaddr.process(text).toString() : undefined;
+}
+
+/** Takes 4 or 16 bytes. */
+export function addressFromBytes(bytes: Buffer, start: number, end: number): string {
+  if (end - start === 4) return `${bytes[start]}.${bytes[start + 1]}.${bytes[start + 2]}.${bytes[start + 3]}`;
+  const address = new ipaddr.IPv6([...bytes.subarray(start, end)]);
+  return (address.isIPv4MappedAddress() ? address.toIPv4Address() : address).toString();
+}
+
+export function addressToBytes(address: string): number[] {
+  return isIpv6(address) ? ipaddr.IPv6.parse(address).toByteArray() : address.split('.').map(Number);
+}
+
+/** The sockets that a destination stands for, in the order in which they are tried. */
+export function socketAddresses(destination: Destination): SocketAddress[] {
+  if (destination.protocol === 'unix' || destination.address !== undefined) return [destination as SocketAddress];
+  const { protocol, port } = destination;
+  return LOOPBACKS.map((address) => ({ protocol, address, port }));
+}
+
+/**
+ * If nobody listens on a loopback port, the kernel may pick that very port as the source, and the socket then talks
+ * to itself. Only ports of the ephemeral range are at risk.
+ */
+export function mayConnectToItself({ address, port }: IpAddress): boolean {
+  return port >= 32_768 && (LOOPBACKS as readonly string[]).includes(address);
+}
+
+/** `80`, `10.0.2.15:80`, `[::1]:53/udp` or `/run/db`; with `count` above 1, a range. Safe to print. */
+export function formatDestination(destination: Destination, count = 1): string {
+  if (destination.protocol === 'unix') return printable(destination.path);
+  const { protocol, address, port } = destination;
+  const prefix = address === undefined ? '' : isIpv6(address) ? `[${address}]:` : `${address}:`;
+  return `${prefix}${port}${count > 1 ? `-${port + count - 1}` : ''}${protocol === 'udp' ? '/udp' : ''}`;
+}
+
+/** Checks a value from outside. Returns it in canonical form, or undefined if it is no destination. */
+export function toDestination(value: unknown): Destination | undefined {
+  if (!isFields(value)) return undefined;
+  const { protocol, address, port, path } = value;
+  if (protocol === 'unix') return typeof path === 'string' && path !== '' ? { protocol, path } : undefined;
+  if ((protocol !== 'tcp' && protocol !== 'udp') || !isIntegerIn(port, 0, MAX_PORT)) return undefined;
+  if (address === undefined) return { protocol, port };
+  const canonical = typeof address === 'string' ? canonicalAddress(address) : undefined;
+  return canonical === undefined ? undefined : { protocol, address: canonical, port };
+}

@@ -1,0 +1,125 @@
+/**
+ * The one error type. Its code is stable, its message says what failed and why, and its hint says what to do.
+ */
+import { getSystemErrorMap } from 'node:util';
+
+export const ERROR_CODES = [
+  'ABORTED',
+  'ADDRESS_UNAVAILABLE',
+  'BAD_ENDPOINT',
+  'BAD_HANDSHAKE',
+  'BAD_OPTION',
+  'BAD_REQUEST',
+  'CHANNEL_CLOSED',
+  'CONNECTION_REFUSED',
+  'CONNECTION_RESET',
+  'FOLDER_MISSING',
+  'FOLDER_UNSAFE',
+  'INTERNAL',
+  'IO_ERROR',
+  'LIMIT_REACHED',
+  'NOT_ALLOWED',
+  'NO_AGENT',
+  'NO_FORWARD',
+  'NO_HOST',
+  'OUT_OF_DESCRIPTORS',
+  'PATH_IN_USE',
+  'PATH_TOO_LONG',
+  'PEER_BUSY',
+  'PEER_FROZEN',
+  'PEER_REPLACED',
+  'PERMISSION_DENIED',
+  'PORT_IN_USE',
+  'PROTOCOL_ERROR',
+  'STOPPED',
+  'TIMED_OUT',
+  'UNREACHABLE',
+  'UNSUPPORTED',
+] as const;
+
+/** Later versions may add codes. */
+export type ErrorCode = (typeof ERROR_CODES)[number];
+
+export class PortmuxError extends Error {
+  override readonly name = 'PortmuxError';
+  readonly code: ErrorCode;
+  /** What the user can do about it. */
+  readonly hint: string | undefined;
+
+  constructor(code: ErrorCode, message: string, hint?: string) {
+    super(message);
+    this.code = code;
+    this.hint = hint;
+  }
+}
+
+const SYSTEM_CODES: Readonly<Record<string, ErrorCode>> = {
+  EACCES: 'PERMISSION_DENIED',
+  EADDRINUSE: 'PORT_IN_USE',
+  EADDRNOTAVAIL: 'ADDRESS_UNAVAILABLE',
+  EAFNOSUPPORT: 'ADDRESS_UNAVAILABLE',
+  ECONNABORTED: 'CONNECTION_RESET',
+  ECONNREFUSED: 'CONNECTION_REFUSED',
+  ECONNRESET: 'CONNECTION_RESET',
+  EHOSTDOWN: 'UNREACHABLE',
+  EHOSTUNREACH: 'UNREACHABLE',
+  EMFILE: 'OUT_OF_DESCRIPTORS',
+  ENETDOWN: 'UNREACHABLE',
+  ENETUNREACH: 'UNREACHABLE',
+  ENFILE: 'OUT_OF_DESCRIPTORS',
+  ENOENT: 'CONNECTION_REFUSED',
+  EPERM: 'PERMISSION_DENIED',
+  EPIPE: 'CONNECTION_RESET',
+  ETIMEDOUT: 'TIMED_OUT',
+};
+
+const systemDescriptions = new Map(getSystemErrorMap().values());
+
+/** A failed system call. Both back ends give the same error for the same `errno` name. */
+export class SystemError extends PortmuxError {
+  readonly errno: string;
+
+  constructor(errno: string) {
+    const code = SYSTEM_CODES[errno] ?? 'IO_ERROR';
+    const hint =
+      code === 'OUT_OF_DESCRIPTORS' ? 'Raise the limit with `ulimit -n` and start portmux again.' : undefined;
+    super(
+      code,
+      code === 'OUT_OF_DESCRIPTORS' ? 'out of file descriptors' : (systemDescriptions.get(errno) ?? errno),
+      hint,
+    );
+    this.errno = errno;
+  }
+}
+
+export function isSystemError(error: unknown, errno: string): boolean {
+  return error instanceof SystemError && error.errno === errno;
+}
+
+/** Gives a code to whatever was thrown. */
+export function toPortmuxError(error: unknown, fallback: ErrorCode = 'INTERNAL'): PortmuxError {
+  if (error instanceof PortmuxError) return error;
+  const code = (error as NodeJS.ErrnoException | undefined)?.code;
+  if (code !== undefined && systemDescriptions.has(code)) return new SystemError(code);
+  return new PortmuxError(fallback, error instanceof Error ? error.message : String(error));
+}
+
+/** The same error, with what was being attempted in front of its message. */
+export function whileDoing(attempt: string, error: PortmuxError, hint = error.hint): PortmuxError {
+  return new PortmuxError(error.code, `${attempt}: ${error.message}`, hint);
+}
+
+/** An error as it crosses the channel or the control socket. */
+export interface ErrorFields {
+  code: string;
+  message: string;
+  hint?: string;
+}
+
+export function errorFields({ code, message, hint }: PortmuxError): ErrorFields {
+  return hint === undefined ? { code, message } : { code, message, hint };
+}
+
+export function isErrorCode(code: unknown): code is ErrorCode {
+  return (ERROR_CODES as readonly unknown[]).includes(code);
+}

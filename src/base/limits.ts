@@ -1,0 +1,85 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** Every limit and timeout, each with its reason. docs/reference.md has the same table. */
+export const LIMITS = {
+  /** A stream's first window. vpnkit's size, and all that a stream costs while its reader is stopped from the start. */
+  initialWindowBytes: 64 * KiB,
+  /** The most that one window grows to. */
+  maxWindowBytes: 4 * MiB,
+  /** Growth beyond the first window, over all streams of a channel. */
+  windowBudgetBytes: 64 * MiB,
+  /** The largest Data payload sent: large enough to spread the system calls, small enough to keep turns short. */
+  maxPayloadBytes: 256 * KiB,
+  /** What a stream may send in each round while the channel is congested, so that a keystroke never waits for a turn. */
+  congestedTurnBytes: 32 * KiB,
+  /** Frames other than Data that may pile up for a peer that does not read. */
+  channelBacklogBytes: 16 * MiB,
+  /** Open streams of one channel, and flows of one process. Above any common descriptor limit's worth of clients. */
+  maxFlows: 100_000,
+  /** Streams that wait for a library user's `accept()`. Each may hold a first window. */
+  unacceptedStreams: 16_384,
+  /** Datagrams that one UDP flow may hold while its way is blocked. More are dropped, as a router would. */
+  datagramQueueBytes: 512 * KiB,
+  /** Bytes thrown away for a side that has stopped reading for good, while its last bytes are still being delivered. */
+  discardBytes: 16 * MiB,
+  /** Pipes for splice. An ordinary user has 64 MiB of pipes over all processes. */
+  maxPipes: 8,
+  /** The most that an ordinary user may give one pipe. */
+  pipeBytes: 1 * MiB,
+  /** Connections to a channel's socket that have not finished the handshake. The oldest gives way. */
+  pendingHandshakes: 16,
+  /** A request body on the control socket. */
+  controlBodyBytes: 64 * KiB,
+  /** A name, path or message from the peer, when it is printed. */
+  peerTextChars: 400,
+  /** Events kept for `portmux dump`, as many as vpnkit keeps. */
+  dumpEvents: 500,
+  /** Log lines that wait for a slow reader of stderr. More are dropped. */
+  logBacklogBytes: 1 * MiB,
+  /** Different warnings logged in one folding period, so that a peer cannot fill the disk. */
+  distinctWarnings: 100,
+
+  /** A UDP flow with no traffic is forgotten, as in vpnkit. */
+  udpIdleMs: 90_000,
+  /** A client waits this long for a channel, which covers the restart of an agent. */
+  channelWaitMs: 10_000,
+  /** A peer on a socket has this long to send its handshake. */
+  handshakeMs: 10_000,
+  /** The same for `--exec`, whose command may have to log in first. */
+  execHandshakeMs: 60_000,
+  /** A silent peer is pinged this often. */
+  pingIntervalMs: 2_000,
+  /** A peer that is silent for this long, pings included, is frozen. */
+  frozenMs: 12_000,
+  /** The agent has this long to answer a control message. Binding a wide range takes seconds. */
+  controlReplyMs: 30_000,
+  /** A command waits this long for the host to answer a question. */
+  controlQueryMs: 10_000,
+  /** And this long for a change, which may involve waiting for the agent and for its answer. */
+  controlChangeMs: 60_000,
+  /** The first pause before a channel is made again. It doubles from there. */
+  reconnectMinMs: 50,
+  /** The longest such pause. */
+  reconnectMaxMs: 1_000,
+  /** A Unix socket whose backlog is full is tried again for this long. */
+  backlogWaitMs: 10_000,
+  /** A UDP flow keeps its first datagrams this long, to send them to ::1 if 127.0.0.1 refuses them. */
+  udpFallbackMs: 1_000,
+  /** Bytes that arrived before a reset get this long to find room. Then the reset overtakes them. */
+  resetGraceMs: 1_000,
+  /** A child process, or a channel's last frames, get this long before force is used. */
+  stopGraceMs: 2_000,
+  /** `--wait` looks for the server this often. */
+  waitPollMs: 100,
+  /** Where `--wait` has to dial, one dial may take this long. */
+  probeMs: 2_000,
+  /** A dial that vpnkit has not refused within this time counts as accepted, for `--wait`. */
+  vpnkitProbeMs: 500,
+  /** A reverse forward that the guest could not open is tried again this often. */
+  reverseRetryMs: 1_000,
+  /** Unused pipes go back to the system after this long. */
+  pipeIdleMs: 2_000,
+  /** A warning is logged once in this period, and its repeats are counted. */
+  foldMs: 60_000,
+} as const;

@@ -1,0 +1,59 @@
+/**
+ * The clients of one listening UDP socket, each of which looks like a connection of its own.
+ */
+import { DatagramConnection } from './connection.js';
+import type { AcceptHandler } from './io.js';
+
+/** Sends one datagram to the client that `route` leads to. */
+export type Reply<Route> = (route: Route, bytes: Buffer, start: number, end: number) => void;
+
+class Client<Route> extends DatagramConnection {
+  private readonly route: Route;
+  private readonly reply: Reply<Route>;
+  private readonly forget: () => void;
+
+  constructor(route: Route, reply: Reply<Route>, forget: () => void) {
+    super();
+    this.route = route;
+    this.reply = reply;
+    this.forget = forget;
+  }
+
+  deliver(bytes: Buffer, start: number, end: number): void {
+    this.handler.write(bytes, start, end);
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    if (!this.closed) this.reply(this.route, bytes, start, end);
+  }
+
+  protected release(): void {
+    this.forget();
+  }
+}
+
+export class DatagramClients<Route> {
+  private readonly clients = new Map<string, Client<Route>>();
+  private readonly handler: AcceptHandler;
+  private readonly reply: Reply<Route>;
+
+  constructor(handler: AcceptHandler, reply: Reply<Route>) {
+    this.handler = handler;
+    this.reply = reply;
+  }
+
+  get(key: string): Client<Route> | undefined {
+    return this.clients.get(key);
+  }
+
+  add(key: string, route: Route): Client<Route> {
+    const client = new Client(route, this.reply, () => this.clients.delete(key));
+    this.clients.set(key, client);
+    this.handler.onConnection(client);
+    return client;
+  }
+
+  close(): void {
+    for (const client of this.clients.values()) client.close();
+  }
+}

@@ -1,0 +1,42 @@
+/**
+ * What a back end offers. Each one serves the whole process.
+ */
+import type { ChildProcess } from 'node:child_process';
+import type { SocketAddress } from '../base/destination.js';
+import type { PortmuxError } from '../base/errors.js';
+import type { Connection, Transport } from './connection.js';
+
+export type IoName = 'linux' | 'portable';
+
+export interface AcceptHandler<C = Connection> {
+  /** The handler owns the connection, and starts or resets it before it returns. For UDP it is one client. */
+  onConnection(connection: C): void;
+  /** A client had to be turned away. The listener goes on. */
+  onRefusal(error: PortmuxError): void;
+}
+
+export interface Listener {
+  /** The port really bound; 0 for a Unix socket. */
+  readonly port: number;
+  /** Frees the address. TCP and Unix connections live on; UDP clients end, since they share the socket. */
+  close(): void;
+}
+
+/** A transport whose other end is meant for a child process's standard input and output. */
+export interface ChildTransport {
+  readonly stdio: number | 'pipe';
+  /** Called once, after the spawn, whether it worked or not. */
+  attach(child: ChildProcess): Transport;
+}
+
+export interface Io {
+  readonly name: IoName;
+  /** Never throws: a failure reaches the connection's handler. */
+  connect(address: SocketAddress): Connection;
+  /** The socket is bound before this returns, so a caller's umask applies to it. */
+  listen(address: SocketAddress, handler: AcceptHandler): Promise<Listener>;
+  connectTransport(address: SocketAddress): Transport;
+  listenTransport(address: SocketAddress, handler: AcceptHandler<Transport>): Promise<Listener>;
+  stdioTransport(): Transport;
+  childTransport(): ChildTransport;
+}

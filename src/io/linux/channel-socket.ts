@@ -1,0 +1,67 @@
+/**
+ * The descriptor of a channel. Unlike a flow's socket it gathers small writes until the end of the turn, and keeps
+ * pipes while it waits, since its peer always reads.
+ */
+import { AMPLE_ROOM, type Pipe, type Transport } from '../connection.js';
+import { loop, type Task } from './loop.js';
+import type { KernelPipe } from './pipes.js';
+import { setOption } from './sockets.js';
+import { type SocketOptions, StreamSocket } from './stream-socket.js';
+import { SO_SNDBUF, SOL_SOCKET } from './syscalls.js';
+
+/** Stock Linux's `wmem_max`. The kernel doubles it. Asking for more would make the speed depend on the system's tuning. */
+const SEND_BUFFER_BYTES = 212_992;
+/** With more than this waiting, the channel is congested. */
+const HIGH_WATER_BYTES = 128 * 1024;
+/** A header, a payload and the next header need no event between them. */
+const READS_PER_TURN = 4;
+
+export class ChannelSocket extends StreamSocket implements Transport {
+  readonly splices = true;
+  private readonly pending = this.openOutbox();
+  private readonly flushTask: Task = { queued: false, run: () => this.endTurn() };
+
+  /** Owns both descriptors, unless it throws. They differ for standard input and output. */
+  constructor(fd: number, options: SocketOptions, writeFd = fd) {
+    super(fd, options);
+    this.bulk = this.trustsShortReads = true;
+    if (!options.isTcp) setOption(writeFd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
+    if (writeFd === fd) return;
+    loop.watch(writeFd, 0, this);
+    this.writeFd = writeFd;
+  }
+
+  override room(): number {
+    if (this.pending.length < HIGH_WATER_BYTES) return AMPLE_ROOM;
+    this.owesDrain = true;
+    return 0;
+  }
+
+  override pipeRoom(): number {
+    return this.pending.length < HIGH_WATER_BYTES ? AMPLE_ROOM : 0;
+  }
+
+  override write(bytes: Buffer, start: number, end: number): void {
+    if (this.closed || this.failure !== 0) return;
+    this.pending.push(bytes, start, end);
+    loop.scheduleFlush(this.flushTask);
+  }
+
+  override writePipe(pipe: Pipe): void {
+    this.pending.pushPipe(pipe as KernelPipe);
+    this.flush();
+  }
+
+  /** The multiplexer's `pipeRoom` says when to splice. */
+  protected override noteRead(): void {}
+
+  protected override receive(): boolean {
+    for (let i = 0; i < READS_PER_TURN; i++) if (!super.receive()) return false;
+    return true;
+  }
+
+  private endTurn(): void {
+    this.flush();
+    if (!this.blocked && (this.owesDrain || this.ending)) loop.schedule(this);
+  }
+}

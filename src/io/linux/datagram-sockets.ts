@@ -1,0 +1,123 @@
+/**
+ * UDP sockets: one that listens for many clients, and one that is connected to a server.
+ *
+ * A datagram that the kernel has no room for is dropped, as it would be on a full link.
+ */
+import { type IpAddress, isIpv6 } from '../../base/destination.js';
+import { LIMITS } from '../../base/limits.js';
+import { type ConnectionHandler, DatagramConnection } from '../connection.js';
+import { DatagramClients } from '../datagram-clients.js';
+import type { AcceptHandler, Listener } from '../io.js';
+import { loop, type Task, type Watcher } from './loop.js';
+import { BATCH_SIZE, batch, type ReplyRoute, sendReply } from './messages.js';
+import { bindSocket, connectSocket, localPort, openSocket, setOption } from './sockets.js';
+import {
+  addressOf,
+  checked,
+  EAGAIN,
+  EINTR,
+  EMSGSIZE,
+  ENOBUFS,
+  EPOLLIN,
+  errno,
+  errnoError,
+  IP_PKTINFO,
+  IPPROTO_IP,
+  IPPROTO_IPV6,
+  IPV6_RECVPKTINFO,
+  SO_RCVBUF,
+  SOL_SOCKET,
+  sys,
+} from './syscalls.js';
+
+/** Whether the error concerns one datagram only, and not the flow. */
+function isPassing(failure: number): boolean {
+  return failure === EAGAIN || failure === EINTR || failure === ENOBUFS || failure === EMSGSIZE;
+}
+
+function openDatagramSocket(address: IpAddress, watcher: Watcher, setUp: (fd: number) => void): number {
+  return openSocket(address, (fd) => {
+    setOption(fd, SOL_SOCKET, SO_RCVBUF, LIMITS.datagramQueueBytes);
+    setUp(fd);
+    loop.watch(fd, EPOLLIN, watcher);
+  });
+}
+
+export class DatagramListener implements Listener, Watcher, Task {
+  queued = false;
+  readonly port: number;
+  private readonly fd: number;
+  private readonly clients: DatagramClients<ReplyRoute>;
+  private closed = false;
+
+  constructor(address: IpAddress, handler: AcceptHandler) {
+    this.fd = openDatagramSocket(address, this, (fd) => {
+      if (isIpv6(address.address)) setOption(fd, IPPROTO_IPV6, IPV6_RECVPKTINFO, 1);
+      else setOption(fd, IPPROTO_IP, IP_PKTINFO, 1);
+      bindSocket(fd, address);
+    });
+    this.port = address.port || localPort(this.fd);
+    this.clients = new DatagramClients(handler, (to, bytes, start, end) => sendReply(this.fd, to, bytes, start, end));
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.clients.close();
+    loop.close(this.fd);
+  }
+
+  onEvents(): void {
+    loop.schedule(this);
+  }
+
+  run(): void {
+    if (this.closed) return;
+    const count = batch.receive(this.fd);
+    if (count === BATCH_SIZE || (count < 0 && errno() === EINTR)) loop.schedule(this);
+    for (let i = 0; i < count && !this.closed; i++) {
+      const key = batch.routeKey(i);
+      const client = this.clients.get(key) ?? this.clients.add(key, batch.replyRoute(i));
+      client.deliver(batch.payloads.bytes, batch.start(i), batch.end(i));
+    }
+  }
+}
+
+export class DatagramSocket extends DatagramConnection implements Watcher, Task {
+  queued = false;
+  private readonly fd: number;
+
+  constructor(address: IpAddress) {
+    super();
+    this.fd = openDatagramSocket(address, this, (fd) => checked(connectSocket(fd, address)));
+  }
+
+  override start(handler: ConnectionHandler): void {
+    super.start(handler);
+    handler.onOpen();
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    if (!this.closed && sys.write(this.fd, addressOf(bytes) + start, end - start) < 0) this.onError(errno());
+  }
+
+  onEvents(): void {
+    loop.schedule(this);
+  }
+
+  run(): void {
+    if (this.closed) return;
+    const count = batch.receive(this.fd);
+    if (count === BATCH_SIZE || (count < 0 && errno() !== EAGAIN)) loop.schedule(this);
+    if (count < 0) this.onError(errno());
+    for (let i = 0; i < count; i++) this.handler.write(batch.payloads.bytes, batch.start(i), batch.end(i));
+  }
+
+  private onError(failure: number): void {
+    if (!isPassing(failure)) this.finish(errnoError(failure));
+  }
+
+  protected release(): void {
+    loop.close(this.fd);
+  }
+}

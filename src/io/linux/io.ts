@@ -1,0 +1,94 @@
+/**
+ * The linux back end: system calls made through koffi, on one epoll descriptor.
+ */
+import { fstatSync } from 'node:fs';
+import { mayConnectToItself, type SocketAddress } from '../../base/destination.js';
+import { SystemError, toPortmuxError } from '../../base/errors.js';
+import { LIMITS } from '../../base/limits.js';
+import { type Connection, FailedConnection, type Transport } from '../connection.js';
+import type { ChildTransport, Io } from '../io.js';
+import { portableIo } from '../portable/io.js';
+import { ChannelSocket } from './channel-socket.js';
+import { DatagramListener, DatagramSocket } from './datagram-sockets.js';
+import { connectSocket, localPort, openSocket } from './sockets.js';
+import { configureTcp, type SocketClass, StreamListener } from './stream-listener.js';
+import { type SocketOptions, StreamSocket } from './stream-socket.js';
+import {
+  AF_UNIX,
+  checked,
+  descriptorPair,
+  EINPROGRESS,
+  errno,
+  errnoError,
+  F_DUPFD_CLOEXEC,
+  F_GETFL,
+  F_SETFL,
+  F_SETPIPE_SZ,
+  O_CLOEXEC,
+  O_NONBLOCK,
+  SOCK_STREAM,
+  sys,
+} from './syscalls.js';
+
+const INHERITED: SocketOptions = { isTcp: false, origin: 'accepted' };
+
+function connectStream<C>(address: SocketAddress, Socket: SocketClass<C>): C {
+  const isTcp = address.protocol === 'tcp';
+  let socket: C | undefined;
+  openSocket(address, (fd) => {
+    if (isTcp) configureTcp(fd);
+    const connected = connectSocket(fd, address) === 0;
+    if (!connected && errno() !== EINPROGRESS) throw errnoError();
+    if (address.protocol === 'tcp' && mayConnectToItself(address) && localPort(fd) === address.port)
+      throw new SystemError('ECONNREFUSED');
+    socket = new Socket(fd, { isTcp, origin: connected ? 'connected' : 'connecting' });
+  });
+  return socket as C;
+}
+
+function orFailed<C extends Connection>(open: () => C): C | FailedConnection {
+  try {
+    return open();
+  } catch (error) {
+    return new FailedConnection(toPortmuxError(error));
+  }
+}
+
+function nonBlocking(fd: number): number {
+  sys.fcntl(fd, F_SETFL, sys.fcntl(fd, F_GETFL, 0) | O_NONBLOCK);
+  return fd;
+}
+
+function stdioTransport(): Transport {
+  const pollable = [0, 1].map((fd) => fstatSync(fd)).every((stats) => stats.isFIFO() || stats.isSocket());
+  if (!pollable) return portableIo.stdioTransport();
+  // Copies are used, since closing 0 or 1 would hand those numbers to some socket.
+  const copy = (fd: number): number => nonBlocking(checked(sys.fcntl(fd, F_DUPFD_CLOEXEC, 3)));
+  sys.fcntl(1, F_SETPIPE_SZ, LIMITS.pipeBytes);
+  return new ChannelSocket(copy(0), INHERITED, copy(1));
+}
+
+function childTransport(): ChildTransport {
+  const [ours, theirs] = descriptorPair((address) => sys.socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, address));
+  return {
+    stdio: theirs,
+    attach(): Transport {
+      sys.close(theirs);
+      return new ChannelSocket(nonBlocking(ours), INHERITED);
+    },
+  };
+}
+
+export const linuxIo: Io = {
+  name: 'linux',
+  connect: (address) =>
+    orFailed(() => (address.protocol === 'udp' ? new DatagramSocket(address) : connectStream(address, StreamSocket))),
+  listen: async (address, handler) =>
+    address.protocol === 'udp'
+      ? new DatagramListener(address, handler)
+      : new StreamListener(address, StreamSocket, handler),
+  connectTransport: (address) => orFailed(() => connectStream(address, ChannelSocket)),
+  listenTransport: async (address, handler) => new StreamListener(address, ChannelSocket, handler),
+  stdioTransport,
+  childTransport,
+};

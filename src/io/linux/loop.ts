@@ -1,0 +1,149 @@
+/**
+ * One epoll descriptor, hooked into Node's loop.
+ *
+ * A turn has three steps: events mark descriptors, every task that has work runs once, and then whatever was written
+ * to a channel meanwhile leaves in one call. Descriptors are edge-triggered and registered once, so a watcher must
+ * remember that it is readable until a read tells it otherwise.
+ */
+import { checked, EPOLL_CTL_ADD, EPOLL_CTL_MOD, EPOLLET, Memory, O_CLOEXEC, pollReadable, sys } from './syscalls.js';
+
+export interface Watcher {
+  onEvents(events: number): void;
+}
+
+export interface Task {
+  /** Set by the loop while the task waits in its queue. */
+  queued: boolean;
+  run(): void;
+}
+
+/** `struct epoll_event` in 32-bit words: it is packed on x86-64 only. */
+const EVENT_WORDS = process.arch === 'x64' ? 3 : 4;
+const DATA_WORD = EVENT_WORDS - 2;
+const MAX_EVENTS = 256;
+/** Turns in a row before Node's timers and other descriptors get theirs. */
+const MAX_TURNS = 64;
+
+class TaskQueue {
+  length = 0;
+  private readonly tasks: (Task | undefined)[] = [];
+
+  add(task: Task): void {
+    if (task.queued) return;
+    task.queued = true;
+    this.tasks[this.length++] = task;
+  }
+
+  /** Runs the tasks that wait now. Those that they add stay for the next time. */
+  run(): void {
+    const { tasks, length: count } = this;
+    for (let i = 0; i < count; i++) {
+      const task = tasks[i] as Task;
+      tasks[i] = undefined;
+      task.queued = false;
+      task.run();
+    }
+    for (let i = count; i < this.length; i++) {
+      tasks[i - count] = tasks[i];
+      tasks[i] = undefined;
+    }
+    this.length -= count;
+  }
+}
+
+export class Loop {
+  private readonly epollFd = checked(sys.epollCreate(O_CLOEXEC));
+  private readonly handle = pollReadable(this.epollFd, () => this.work());
+  private readonly events = new Memory(MAX_EVENTS * EVENT_WORDS * 4);
+  private readonly change = new Memory(EVENT_WORDS * 4);
+  private readonly watchers: (Watcher | undefined)[] = [];
+  /** Each registration's serial number, by descriptor. An event for a closed and reused number has an older one. */
+  private readonly serials: number[] = [];
+  private lastSerial = 0;
+  private watched = 0;
+  private readonly tasks = new TaskQueue();
+  private readonly flushes = new TaskQueue();
+  private working = false;
+  private wakeUpSet = false;
+
+  constructor() {
+    this.handle.unref();
+  }
+
+  watch(fd: number, events: number, watcher: Watcher): void {
+    while (this.watchers.length <= fd) {
+      this.watchers.push(undefined);
+      this.serials.push(0);
+    }
+    this.lastSerial = (this.lastSerial + 1) & 0x3fffffff;
+    this.serials[fd] = this.lastSerial;
+    checked(this.control(EPOLL_CTL_ADD, fd, events));
+    this.watchers[fd] = watcher;
+    if (this.watched++ === 0) this.handle.ref();
+  }
+
+  modify(fd: number, events: number): void {
+    this.control(EPOLL_CTL_MOD, fd, events);
+  }
+
+  /** Closes the descriptor, which also takes it out of epoll. */
+  close(fd: number): void {
+    sys.close(fd);
+    if (!this.watchers[fd]) return;
+    this.watchers[fd] = undefined;
+    if (--this.watched === 0) this.handle.unref();
+  }
+
+  schedule(task: Task): void {
+    this.tasks.add(task);
+    this.wakeUp();
+  }
+
+  /** Runs the task at the end of the turn. */
+  scheduleFlush(task: Task): void {
+    this.flushes.add(task);
+    this.wakeUp();
+  }
+
+  private control(operation: number, fd: number, events: number): number {
+    const { words, address } = this.change;
+    words[0] = events | EPOLLET;
+    words[DATA_WORD] = fd;
+    words[DATA_WORD + 1] = this.serials[fd] as number;
+    return sys.epollCtl(this.epollFd, operation, fd, address);
+  }
+
+  private wakeUp(): void {
+    if (this.working || this.wakeUpSet) return;
+    this.wakeUpSet = true;
+    setImmediate(this.onWakeUp);
+  }
+
+  private readonly onWakeUp = (): void => {
+    this.wakeUpSet = false;
+    this.work();
+  };
+
+  private work(): void {
+    this.working = true;
+    let turns = 0;
+    do {
+      this.dispatch();
+      this.tasks.run();
+      this.flushes.run();
+    } while (this.tasks.length + this.flushes.length > 0 && ++turns < MAX_TURNS);
+    this.working = false;
+    if (turns === MAX_TURNS) this.wakeUp();
+  }
+
+  private dispatch(): void {
+    const { words, address } = this.events;
+    const count = sys.epollWait(this.epollFd, address, MAX_EVENTS, 0);
+    for (let i = 0, at = 0; i < count; i++, at += EVENT_WORDS) {
+      const fd = words[at + DATA_WORD] as number;
+      if (this.serials[fd] === words[at + DATA_WORD + 1]) this.watchers[fd]?.onEvents(words[at] as number);
+    }
+  }
+}
+
+export const loop = new Loop();

@@ -1,0 +1,90 @@
+/**
+ * Making, addressing and configuring sockets. The layout of `sockaddr` lives here.
+ */
+import { addressToBytes, isIpv6, type SocketAddress } from '../../base/destination.js';
+import {
+  AF_INET,
+  AF_INET6,
+  AF_UNIX,
+  checked,
+  IPPROTO_IPV6,
+  IPV6_V6ONLY,
+  Memory,
+  O_CLOEXEC,
+  O_NONBLOCK,
+  SO_ERROR,
+  SO_LINGER,
+  SOCK_DGRAM,
+  SOCK_STREAM,
+  SOL_SOCKET,
+  sys,
+} from './syscalls.js';
+
+const SOCKADDR_IN_BYTES = 16;
+export const SOCKADDR_IN6_BYTES = 28;
+const PORT_OFFSET = 2;
+
+const name = new Memory(128);
+const option = new Memory(8);
+const length = new Memory(4);
+
+function familyOf(address: SocketAddress): number {
+  return address.protocol === 'unix' ? AF_UNIX : isIpv6(address.address) ? AF_INET6 : AF_INET;
+}
+
+/** Fills `name`, and returns the length. A path has been checked with `socketPathError`. */
+function encodeName(address: SocketAddress): number {
+  const family = familyOf(address);
+  name.bytes.fill(0).writeUInt16LE(family, 0);
+  if (address.protocol === 'unix') return 2 + name.bytes.write(address.path, 2) + 1;
+  name.bytes.writeUInt16BE(address.port, PORT_OFFSET);
+  name.bytes.set(addressToBytes(address.address), family === AF_INET ? 4 : 8);
+  return family === AF_INET ? SOCKADDR_IN_BYTES : SOCKADDR_IN6_BYTES;
+}
+
+/** Makes a non-blocking socket and runs `setUp` on it. The caller owns the descriptor, unless this throws. */
+export function openSocket(address: SocketAddress, setUp: (fd: number) => void): number {
+  const type = address.protocol === 'udp' ? SOCK_DGRAM : SOCK_STREAM;
+  const fd = checked(sys.socket(familyOf(address), type | O_NONBLOCK | O_CLOEXEC, 0));
+  try {
+    setUp(fd);
+    return fd;
+  } catch (error) {
+    sys.close(fd);
+    throw error;
+  }
+}
+
+/** `::` means every IPv6 address and no IPv4 one, whatever the system's default is. */
+export function bindSocket(fd: number, address: SocketAddress): void {
+  if (familyOf(address) === AF_INET6) setOption(fd, IPPROTO_IPV6, IPV6_V6ONLY, 1);
+  checked(sys.bind(fd, name.address, encodeName(address)));
+}
+
+export function connectSocket(fd: number, address: SocketAddress): number {
+  return sys.connect(fd, name.address, encodeName(address));
+}
+
+export function localPort(fd: number): number {
+  length.words[0] = name.bytes.length;
+  checked(sys.getsockname(fd, name.address, length.address));
+  return name.bytes.readUInt16BE(PORT_OFFSET);
+}
+
+export function setOption(fd: number, level: number, optionName: number, value: number): void {
+  option.words[0] = value;
+  sys.setsockopt(fd, level, optionName, option.address, 4);
+}
+
+/** While this is on, closing the socket resets the connection, even when it is the kernel that closes it for us. */
+export function setResetOnClose(fd: number, on: boolean): void {
+  option.words[0] = on ? 1 : 0;
+  option.words[1] = 0;
+  sys.setsockopt(fd, SOL_SOCKET, SO_LINGER, option.address, 8);
+}
+
+/** Takes the socket's pending error, which no later call then reports. 0 if it has none, or is no socket. */
+export function takeError(fd: number): number {
+  length.words[0] = 4;
+  return sys.getsockopt(fd, SOL_SOCKET, SO_ERROR, option.address, length.address) < 0 ? 0 : (option.words[0] as number);
+}

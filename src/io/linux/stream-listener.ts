@@ -1,0 +1,142 @@
+/**
+ * A listening TCP or Unix socket.
+ */
+import type { SocketAddress } from '../../base/destination.js';
+import { toPortmuxError } from '../../base/errors.js';
+import type { AcceptHandler, Listener } from '../io.js';
+import { loop, type Task, type Watcher } from './loop.js';
+import { bindSocket, localPort, openSocket, setOption, setResetOnClose } from './sockets.js';
+import type { SocketOptions } from './stream-socket.js';
+import {
+  AF_UNIX,
+  checked,
+  EAGAIN,
+  EMFILE,
+  ENFILE,
+  ENOBUFS,
+  ENOMEM,
+  EPOLLIN,
+  errno,
+  errnoError,
+  IPPROTO_TCP,
+  O_CLOEXEC,
+  O_NONBLOCK,
+  SO_KEEPALIVE,
+  SO_REUSEADDR,
+  SOCK_DGRAM,
+  SOL_SOCKET,
+  sys,
+  TCP_NODELAY,
+} from './syscalls.js';
+
+/** The kernel lowers it to `somaxconn`. */
+const BACKLOG = 65_535;
+const ACCEPTS_PER_TURN = 32;
+/** The pause after an accept that failed and left its client in the queue. */
+const RETRY_MS = 100;
+
+/** Held in reserve. Without a free descriptor, a client could not even be taken off the queue and refused. */
+let spareFd = -1;
+
+function keepSpare(): void {
+  if (spareFd < 0) spareFd = sys.socket(AF_UNIX, SOCK_DGRAM | O_CLOEXEC, 0);
+}
+
+/**
+ * A flow's TCP socket resets when it is closed, until it ends in good order. So even a portmux that is killed gives
+ * its clients an error, not a clean end.
+ */
+export function configureTcp(fd: number): void {
+  setOption(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+  setResetOnClose(fd, true);
+}
+
+export type SocketClass<C> = new (fd: number, options: SocketOptions) => C;
+
+export class StreamListener<C> implements Listener, Watcher, Task {
+  queued = false;
+  readonly port: number;
+  private readonly fd: number;
+  private readonly options: SocketOptions;
+  private readonly Socket: SocketClass<C>;
+  private readonly handler: AcceptHandler<C>;
+  private closed = false;
+
+  constructor(address: SocketAddress, Socket: SocketClass<C>, handler: AcceptHandler<C>) {
+    const isTcp = address.protocol === 'tcp';
+    this.options = { isTcp, origin: 'accepted' };
+    this.Socket = Socket;
+    this.handler = handler;
+    keepSpare();
+    this.fd = openSocket(address, (fd) => {
+      if (isTcp) {
+        // Accepted sockets inherit these.
+        configureTcp(fd);
+        setOption(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
+        setOption(fd, SOL_SOCKET, SO_REUSEADDR, 1);
+      }
+      bindSocket(fd, address);
+      checked(sys.listen(fd, BACKLOG));
+      loop.watch(fd, EPOLLIN, this);
+    });
+    this.port = address.protocol === 'unix' ? 0 : address.port || localPort(this.fd);
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    loop.close(this.fd);
+  }
+
+  onEvents(): void {
+    this.run();
+  }
+
+  run(): void {
+    for (let i = 0; i < ACCEPTS_PER_TURN; i++) if (this.closed || !this.acceptOne()) return;
+    loop.schedule(this);
+  }
+
+  /** Returns whether more clients may be waiting. */
+  private acceptOne(): boolean {
+    const fd = sys.accept4(this.fd, 0, 0, O_NONBLOCK | O_CLOEXEC);
+    if (fd < 0) return this.onAcceptError(errno());
+    let socket: C;
+    try {
+      socket = new this.Socket(fd, this.options);
+    } catch (error) {
+      sys.close(fd);
+      this.handler.onRefusal(toPortmuxError(error));
+      return true;
+    }
+    this.handler.onConnection(socket);
+    return true;
+  }
+
+  private onAcceptError(failure: number): boolean {
+    if (failure === EAGAIN) return false;
+    const outOfDescriptors = failure === EMFILE || failure === ENFILE;
+    // accept(2): any other error belongs to one client, which is gone.
+    if (!outOfDescriptors && failure !== ENOBUFS && failure !== ENOMEM) return true;
+    const outcome = outOfDescriptors && spareFd >= 0 ? this.refuseOne() : failure;
+    if (outcome === EAGAIN) return false;
+    this.handler.onRefusal(errnoError(failure));
+    if (outcome === 0) return true;
+    setTimeout(() => {
+      keepSpare();
+      this.run();
+    }, RETRY_MS).unref();
+    return false;
+  }
+
+  /** Returns 0, or the `errno` of the accept. */
+  private refuseOne(): number {
+    sys.close(spareFd);
+    spareFd = -1;
+    const fd = sys.accept4(this.fd, 0, 0, O_CLOEXEC);
+    const outcome = fd < 0 ? errno() : 0;
+    if (fd >= 0) sys.close(fd);
+    keepSpare();
+    return outcome;
+  }
+}

@@ -1,0 +1,329 @@
+/**
+ * A TCP or Unix connection.
+ *
+ * Small reads go through one shared buffer. After a large one the socket counts as bulk, and its bytes move by
+ * `splice` for as long as the reads stay large and the handler takes pipes.
+ *
+ * A failure does not close the socket at once: what the kernel received before it is delivered first, since that is
+ * often the server's last word. EPIPE means that the far end had sent all it meant to, so its bytes are delivered
+ * whole, followed by end-of-file. Any other error ends in a reset.
+ *
+ * The handler is called only from the loop, never from inside `write`.
+ */
+import type { PortmuxError } from '../../base/errors.js';
+import { LIMITS } from '../../base/limits.js';
+import {
+  AMPLE_ROOM,
+  type Connection,
+  type ConnectionHandler,
+  NO_HANDLER,
+  NOT_STARTED,
+  type Pipe,
+} from '../connection.js';
+import { loop, type Task, type Watcher } from './loop.js';
+import { Outbox } from './outbox.js';
+import { type KernelPipe, takePipe } from './pipes.js';
+import { setResetOnClose, takeError } from './sockets.js';
+import {
+  addressOf,
+  EAGAIN,
+  ECONNRESET,
+  EINTR,
+  EINVAL,
+  EPIPE,
+  EPOLLERR,
+  EPOLLHUP,
+  EPOLLIN,
+  EPOLLOUT,
+  EPOLLPRI,
+  EPOLLRDHUP,
+  errno,
+  errnoError,
+  Memory,
+  SHUT_WR,
+  sys,
+} from './syscalls.js';
+
+/** Below this, a copy costs less than the second system call of a splice. */
+export const SPLICE_MIN_BYTES = 16 * 1024;
+export const READ_EVENTS = EPOLLIN | EPOLLRDHUP | EPOLLPRI;
+
+const incoming = new Memory(LIMITS.maxPayloadBytes);
+
+export interface SocketOptions {
+  readonly isTcp: boolean;
+  /** `connecting` waits for the kernel's verdict; `connected` has it already; both then call `onOpen`. */
+  readonly origin: 'accepted' | 'connecting' | 'connected';
+}
+
+export class StreamSocket implements Connection, Watcher, Task {
+  queued = false;
+  protected handler: ConnectionHandler = NOT_STARTED;
+  protected readonly fd: number;
+  protected writeFd: number;
+  protected outbox: Outbox | undefined = undefined;
+  private readonly isTcp: boolean;
+  /** Whether a read that returns less than was asked proves that nothing is left. It saves the read that says EAGAIN. */
+  protected trustsShortReads: boolean;
+  protected bulk = false;
+  private mayFillPipes = true;
+  private connecting: boolean;
+  private owesOpen: boolean;
+  protected owesDrain = false;
+  private owesUnwritable = false;
+  protected readable = false;
+  /** The kernel's buffer is full, and EPOLLOUT will say when that is over. */
+  protected blocked = false;
+  private watchingWrites: boolean;
+  private inboundEnded = false;
+  protected ending = false;
+  private outboundEnded = false;
+  private closing = false;
+  protected closed = false;
+  /** The first `errno` seen, or 0. */
+  protected failure = 0;
+  private graceTimer: NodeJS.Timeout | undefined = undefined;
+
+  /** Owns the descriptor, unless it throws. */
+  constructor(fd: number, { isTcp, origin }: SocketOptions) {
+    this.fd = this.writeFd = fd;
+    this.isTcp = isTcp;
+    // A Unix socket also stops short at a message that carries descriptors.
+    this.trustsShortReads = isTcp;
+    this.connecting = this.watchingWrites = origin === 'connecting';
+    this.owesOpen = origin !== 'accepted';
+    loop.watch(fd, this.connecting ? READ_EVENTS | EPOLLOUT : READ_EVENTS, this);
+  }
+
+  start(handler: ConnectionHandler): void {
+    this.handler = handler;
+    if (!this.connecting) loop.schedule(this);
+  }
+
+  confirm(): void {}
+
+  resume(): void {
+    if (this.readable) loop.schedule(this);
+  }
+
+  room(): number {
+    if (!this.connecting && !this.blocked) return AMPLE_ROOM;
+    this.owesDrain = true;
+    return 0;
+  }
+
+  pipeRoom(): number {
+    return this.connecting || this.blocked || this.failure !== 0 ? 0 : AMPLE_ROOM;
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    if (this.closed || this.failure !== 0) return;
+    let from = start;
+    if (!this.blocked) {
+      const count = sys.write(this.writeFd, addressOf(bytes) + start, end - start);
+      if (count === end - start) return;
+      if (count > 0) {
+        from += count;
+      } else if (errno() !== EAGAIN && errno() !== EINTR) {
+        this.fail(errno());
+        return;
+      }
+    }
+    this.openOutbox().push(bytes, from, end);
+    this.flush();
+  }
+
+  writePipe(pipe: Pipe): void {
+    const outbox = this.openOutbox();
+    outbox.pushPipe(pipe as KernelPipe);
+    this.flush();
+    outbox.spill();
+  }
+
+  end(): void {
+    this.ending = true;
+    loop.schedule(this);
+  }
+
+  close(): void {
+    this.closing = true;
+    this.end();
+  }
+
+  reset(_error: PortmuxError): void {
+    if (this.closed) return;
+    this.flush();
+    this.release();
+  }
+
+  onEvents(events: number): void {
+    if (events & EPOLLERR) {
+      const failure = takeError(this.fd) || EPIPE;
+      // These two follow a connect that worked, and the server may have spoken before them.
+      if (this.connecting && failure !== ECONNRESET && failure !== EPIPE) {
+        this.finish(errnoError(failure));
+        return;
+      }
+      this.fail(failure);
+    }
+    this.connecting = false;
+    // Reads stop short at TCP's urgent mark, and splice does not get past it.
+    if (events & EPOLLPRI) this.mayFillPipes = false;
+    // End-of-file brings no edge of its own when it arrives together with the last bytes.
+    if (events & (EPOLLPRI | EPOLLRDHUP | EPOLLHUP)) this.trustsShortReads = false;
+    if (events & (READ_EVENTS | EPOLLHUP)) this.readable = true;
+    if (events & (EPOLLOUT | EPOLLHUP)) {
+      if (!this.blocked) this.watchWrites(false);
+      this.blocked = false;
+      this.flush();
+    }
+    loop.schedule(this);
+  }
+
+  run(): void {
+    if (this.connecting || this.handler === NOT_STARTED) return;
+    if (this.owesOpen) {
+      this.owesOpen = false;
+      this.handler.onOpen();
+    }
+    if (this.owesUnwritable) {
+      this.owesUnwritable = false;
+      this.handler.onUnwritable();
+    }
+    if (this.owesDrain && this.room() > 0) {
+      this.owesDrain = false;
+      this.handler.onDrain();
+    }
+    if (this.receive()) loop.schedule(this);
+    if (this.ending || this.failure !== 0) this.windDown();
+  }
+
+  /** Reads once, so that sockets take turns. Returns whether it should be called again without an event. */
+  protected receive(): boolean {
+    if (!this.readable || this.inboundEnded || this.closed) return false;
+    const room = Math.min(this.handler.room(), incoming.bytes.length);
+    if (room === 0) return false;
+    if (this.bulk && this.mayFillPipes && this.receivePipe()) return this.readable;
+
+    const count = sys.read(this.fd, incoming.address, room);
+    if (count > 0) {
+      if (count < room && this.trustsShortReads) this.readable = false;
+      this.noteRead(count);
+      this.handler.write(incoming.bytes, 0, count);
+    } else if (count === 0) {
+      this.endInbound();
+    } else {
+      this.onReadError(errno());
+    }
+    return this.readable;
+  }
+
+  protected noteRead(count: number): void {
+    this.bulk = count >= SPLICE_MIN_BYTES;
+  }
+
+  /** Returns false if the caller should read instead. */
+  private receivePipe(): boolean {
+    const room = this.handler.pipeRoom();
+    const pipe = room >= SPLICE_MIN_BYTES ? takePipe() : undefined;
+    if (!pipe) return false;
+    const count = pipe.fill(this.fd, room);
+    if (count > 0) {
+      this.noteRead(count);
+      this.handler.writePipe(pipe);
+      return true;
+    }
+    const failure = errno();
+    pipe.release();
+    // Splice also returns 0 at an urgent mark, so only a read is believed about end-of-file.
+    if (count === 0) return false;
+    if (failure === EINVAL) this.mayFillPipes = false;
+    else this.onReadError(failure);
+    return true;
+  }
+
+  private onReadError(failure: number): void {
+    if (failure === EAGAIN) {
+      this.readable = false;
+    } else if (failure !== EINTR) {
+      this.finish(errnoError(failure));
+    }
+  }
+
+  private endInbound(): void {
+    if (this.failure !== 0 && this.failure !== EPIPE) {
+      this.finish(errnoError(this.failure));
+      return;
+    }
+    this.inboundEnded = true;
+    this.readable = false;
+    this.handler.onEnd();
+  }
+
+  protected openOutbox(): Outbox {
+    this.outbox ??= new Outbox();
+    return this.outbox;
+  }
+
+  protected flush(): void {
+    if (this.blocked || !this.outbox) return;
+    if (this.closed || this.failure !== 0) {
+      this.outbox.clear();
+      return;
+    }
+    const failure = this.outbox.flush(this.writeFd);
+    if (failure === EAGAIN) {
+      this.blocked = true;
+      this.watchWrites(true);
+    } else if (failure !== 0) {
+      this.fail(failure);
+    }
+  }
+
+  /** EPOLLOUT is asked for only when needed: a Unix socket raises it each time that its peer reads. */
+  private watchWrites(on: boolean): void {
+    if (this.watchingWrites === on) return;
+    this.watchingWrites = on;
+    loop.modify(this.writeFd, (this.writeFd === this.fd ? READ_EVENTS : 0) | (on ? EPOLLOUT : 0));
+  }
+
+  private fail(failure: number): void {
+    if (this.closed || (this.failure !== 0 && (this.failure !== EPIPE || failure === EPIPE))) return;
+    this.failure = failure;
+    this.outbox?.clear();
+    this.blocked = this.trustsShortReads = false;
+    this.readable = this.owesUnwritable = true;
+    if (failure !== EPIPE) this.graceTimer = setTimeout(() => this.finish(errnoError(failure)), LIMITS.resetGraceMs);
+    loop.schedule(this);
+  }
+
+  /** Sends end-of-file once the bytes are out, and closes when nothing is left to do. */
+  private windDown(): void {
+    if (this.closed || (this.outbox?.length ?? 0) > 0) return;
+    if (this.inboundEnded || this.closing) {
+      const broken = this.failure !== 0 && this.failure !== EPIPE;
+      if (this.isTcp && this.failure === 0) setResetOnClose(this.fd, false);
+      this.finish(broken ? errnoError(this.failure) : undefined);
+    } else if (!this.outboundEnded && this.failure === 0) {
+      this.outboundEnded = true;
+      sys.shutdown(this.writeFd, SHUT_WR);
+    }
+  }
+
+  private finish(error: PortmuxError | undefined): void {
+    const { handler } = this;
+    this.release();
+    handler.onClose(error);
+  }
+
+  private release(): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.readable = this.blocked = false;
+    this.handler = NO_HANDLER;
+    clearTimeout(this.graceTimer);
+    this.outbox?.clear();
+    loop.close(this.fd);
+    if (this.writeFd !== this.fd) loop.close(this.writeFd);
+  }
+}

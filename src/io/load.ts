@@ -1,0 +1,38 @@
+/**
+ * Chooses the back end.
+ */
+import { PortmuxError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import type { Io } from './io.js';
+
+async function loadPortable(): Promise<Io> {
+  return (await import('./portable/io.js')).portableIo;
+}
+
+async function loadLinux(): Promise<Io> {
+  if (process.platform !== 'linux') throw new Error('this is not Linux');
+  if (process.arch !== 'x64' && process.arch !== 'arm64') throw new Error(`it does not know ${process.arch}`);
+  return (await import('./linux/io.js')).linuxIo;
+}
+
+/** The one that is asked for, else the linux one where it loads, else the portable one. */
+export async function loadIo(log: Log, wanted: string | undefined = process.env.PORTMUX_IO || undefined): Promise<Io> {
+  if (wanted === 'portable') return loadPortable();
+  if (wanted !== 'linux' && wanted !== undefined) {
+    throw new PortmuxError('BAD_OPTION', `"${wanted}" is no back end`, 'Use PORTMUX_IO=linux or PORTMUX_IO=portable.');
+  }
+  try {
+    return await loadLinux();
+  } catch (error) {
+    const message = `the linux back end does not load: ${(error as Error).message.split('\n')[0]}`;
+    if (wanted) {
+      throw new PortmuxError(
+        'UNSUPPORTED',
+        message,
+        'It needs the optional package koffi. PORTMUX_IO=portable does not.',
+      );
+    }
+    if (process.platform === 'linux') log.info(`${message}; using the portable one, which is slower`);
+    return loadPortable();
+  }
+}

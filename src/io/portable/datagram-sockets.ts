@@ -1,0 +1,104 @@
+/**
+ * UDP sockets over `node:dgram`. It cannot tell which of our addresses a datagram was sent to, so a listener on a
+ * wildcard address answers from the one that the routing table picks.
+ */
+import { createSocket, type RemoteInfo, type Socket } from 'node:dgram';
+import { once } from 'node:events';
+import { type IpAddress, isIpv6 } from '../../base/destination.js';
+import { toPortmuxError } from '../../base/errors.js';
+import { LIMITS } from '../../base/limits.js';
+import { type ConnectionHandler, DatagramConnection } from '../connection.js';
+import { DatagramClients } from '../datagram-clients.js';
+import type { AcceptHandler, Listener } from '../io.js';
+
+function openSocket({ address }: IpAddress): Socket {
+  const v6 = isIpv6(address);
+  return createSocket({
+    type: v6 ? 'udp6' : 'udp4',
+    ipv6Only: v6,
+    recvBufferSize: LIMITS.datagramQueueBytes,
+    // macOS refuses a datagram that is larger than the send buffer, which is 9 KiB by default.
+    sendBufferSize: LIMITS.datagramQueueBytes,
+    // Addresses are numeric already. Node's own look-up would delay each send by a tick.
+    lookup: (name, _options, callback) => callback(null, name, v6 ? 6 : 4),
+  });
+}
+
+function isCongested(socket: Socket): boolean {
+  return socket.getSendQueueSize() > LIMITS.datagramQueueBytes;
+}
+
+/** The socket may keep a datagram until later, and the bytes are only lent. */
+function copyOf(bytes: Buffer, start: number, end: number): Buffer {
+  return Buffer.from(bytes.subarray(start, end));
+}
+
+export async function listenDatagrams(address: IpAddress, handler: AcceptHandler): Promise<Listener> {
+  const socket = openSocket(address);
+  const clients = new DatagramClients<RemoteInfo>(handler, (to, bytes, start, end) => {
+    if (!isCongested(socket)) socket.send(copyOf(bytes, start, end), to.port, to.address);
+  });
+  socket.on('message', (bytes, from) => {
+    // Port 0 cannot be answered, and Node throws if that is tried.
+    if (from.port === 0) return;
+    const key = `${from.address} ${from.port}`;
+    (clients.get(key) ?? clients.add(key, from)).deliver(bytes, 0, bytes.length);
+  });
+  try {
+    const listening = once(socket, 'listening');
+    socket.bind({ address: address.address, port: address.port, exclusive: true });
+    await listening;
+  } catch (error) {
+    socket.close();
+    throw toPortmuxError(error);
+  }
+  // An error now concerns one datagram to one client.
+  socket.on('error', () => {});
+  let closed = false;
+  return {
+    port: socket.address().port,
+    close(): void {
+      if (closed) return;
+      closed = true;
+      clients.close();
+      socket.close();
+    },
+  };
+}
+
+export class DatagramSocket extends DatagramConnection {
+  private readonly address: IpAddress;
+  private socket: Socket | undefined = undefined;
+
+  constructor(address: IpAddress) {
+    super();
+    this.address = address;
+  }
+
+  /** Takes datagrams only once it has called `onOpen`. */
+  override start(handler: ConnectionHandler): void {
+    super.start(handler);
+    this.socket = openSocket(this.address)
+      .on('message', (bytes) => this.handler.write(bytes, 0, bytes.length))
+      .on('connect', () => this.handler.onOpen())
+      .on('error', this.onError);
+    try {
+      this.socket.connect(this.address.port, this.address.address);
+    } catch (error) {
+      this.onError(error as Error);
+    }
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    const { socket } = this;
+    if (socket && !this.closed && !isCongested(socket)) socket.send(copyOf(bytes, start, end), this.onError);
+  }
+
+  private readonly onError = (error: NodeJS.ErrnoException | null): void => {
+    if (error && error.code !== 'EMSGSIZE' && error.code !== 'ENOBUFS') this.finish(toPortmuxError(error, 'IO_ERROR'));
+  };
+
+  protected release(): void {
+    this.socket?.close();
+  }
+}

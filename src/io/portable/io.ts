@@ -1,0 +1,76 @@
+/**
+ * The portable back end, on `node:net` and `node:dgram`.
+ */
+import { once } from 'node:events';
+import { closeSync, openSync } from 'node:fs';
+import { type AddressInfo, createServer } from 'node:net';
+import { devNull } from 'node:os';
+import { PassThrough } from 'node:stream';
+import type { SocketAddress } from '../../base/destination.js';
+import { type PortmuxError, toPortmuxError } from '../../base/errors.js';
+import type { Transport } from '../connection.js';
+import type { AcceptHandler, Io, Listener } from '../io.js';
+import { DatagramSocket, listenDatagrams } from './datagram-sockets.js';
+import { NodeConnection } from './node-connection.js';
+import { NodeSocket } from './node-socket.js';
+
+/** The system lowers it to its own limit. */
+const BACKLOG = 65_535;
+
+/**
+ * With no descriptor left, libuv drops clients without a word, and with a clean close. So the last descriptor is
+ * never kept: the client that got it is refused here, where it can be reset and logged.
+ */
+function descriptorShortage(): PortmuxError | undefined {
+  try {
+    closeSync(openSync(devNull, 'r'));
+    return undefined;
+  } catch (thrown) {
+    const error = toPortmuxError(thrown);
+    return error.code === 'OUT_OF_DESCRIPTORS' ? error : undefined;
+  }
+}
+
+async function listenStreams(
+  address: SocketAddress,
+  handler: AcceptHandler<Transport>,
+  isChannel: boolean,
+): Promise<Listener> {
+  const server = createServer({ allowHalfOpen: true, pauseOnConnect: true, keepAlive: true }, (accepted) => {
+    const socket = NodeSocket.adopt(accepted, address.protocol === 'tcp', isChannel);
+    const shortage = descriptorShortage();
+    if (shortage) {
+      socket.reset(shortage);
+      handler.onRefusal(shortage);
+    } else {
+      handler.onConnection(socket);
+    }
+  });
+  const place =
+    address.protocol === 'unix'
+      ? { path: address.path }
+      : { host: address.address, port: address.port, ipv6Only: address.address.includes(':') };
+  try {
+    await once(server.listen({ ...place, backlog: BACKLOG, exclusive: true }), 'listening');
+  } catch (error) {
+    throw toPortmuxError(error);
+  }
+  server.on('error', (error) => handler.onRefusal(toPortmuxError(error)));
+  return { port: (server.address() as AddressInfo).port ?? 0, close: () => void server.close() };
+}
+
+export const portableIo: Io = {
+  name: 'portable',
+  connect: (address) => (address.protocol === 'udp' ? new DatagramSocket(address) : NodeSocket.connect(address, false)),
+  listen: (address, handler) =>
+    address.protocol === 'udp' ? listenDatagrams(address, handler) : listenStreams(address, handler, false),
+  connectTransport: (address) => NodeSocket.connect(address, true),
+  listenTransport: (address, handler) => listenStreams(address, handler, true),
+  stdioTransport: () => new NodeConnection(process.stdin, process.stdout, true),
+  childTransport: () => ({
+    stdio: 'pipe',
+    // A child that could not be spawned has no streams.
+    attach: ({ stdin, stdout }) =>
+      new NodeConnection(stdout ?? new PassThrough().end(), stdin ?? new PassThrough(), true),
+  }),
+};

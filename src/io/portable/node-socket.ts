@@ -1,0 +1,155 @@
+/**
+ * A TCP or Unix connection over `node:net`, reading into one shared buffer.
+ *
+ * Node hides two things that a relay must know. When bytes and a reset arrive together, libuv reports the bytes and
+ * then a clean end-of-file. And when a write fails, the bytes that had already arrived are thrown away. In both cases
+ * the descriptor is read to its real end here, before Node closes it.
+ */
+import { readSync } from 'node:fs';
+import { Socket, type SocketConstructorOpts } from 'node:net';
+import { mayConnectToItself, type SocketAddress } from '../../base/destination.js';
+import { isSystemError, type PortmuxError, SystemError, toPortmuxError } from '../../base/errors.js';
+import { LIMITS } from '../../base/limits.js';
+import { NodeConnection } from './node-connection.js';
+
+const incoming = Buffer.allocUnsafeSlow(LIMITS.maxPayloadBytes);
+/** For a socket whose handler is short of room, so that a stalled flow holds little beyond its window. */
+const incomingShort = incoming.subarray(0, 32 * 1024);
+
+interface Internals {
+  _handle?: { fd?: number; reset?: unknown } | null;
+}
+
+class RawSocket extends Socket {
+  owner: NodeSocket | undefined;
+
+  override _destroy(error: Error | null, callback: (error?: Error | null) => void): void {
+    if (error) this.owner?.salvage(error);
+    super._destroy(error, callback);
+  }
+}
+
+function makeSocket(handle?: unknown): RawSocket {
+  let socket: RawSocket | undefined;
+  socket = new RawSocket({
+    handle,
+    allowHalfOpen: true,
+    manualStart: true,
+    onread: {
+      buffer: () => socket?.owner?.nextBuffer() ?? incomingShort,
+      callback: (length: number) => socket?.owner?.onRead(length),
+    },
+  } as SocketConstructorOpts);
+  return socket;
+}
+
+export class NodeSocket extends NodeConnection {
+  private readonly socket: RawSocket;
+  private readonly isTcp: boolean;
+  private salvaged: { error: PortmuxError | undefined } | undefined = undefined;
+
+  private constructor(socket: RawSocket, isTcp: boolean, isChannel: boolean) {
+    super(socket, socket, isChannel);
+    this.socket = socket;
+    this.isTcp = isTcp;
+    socket.owner = this;
+    if (isTcp) socket.setNoDelay(true);
+  }
+
+  static connect(address: SocketAddress, isChannel: boolean): NodeSocket {
+    const connection = new NodeSocket(makeSocket(), address.protocol === 'tcp', isChannel);
+    connection.connecting = true;
+    const target = address.protocol === 'unix' ? { path: address.path } : { host: address.address, port: address.port };
+    connection.socket.connect(target, () => connection.onConnect(address));
+    return connection;
+  }
+
+  /** A server cannot be given `onread`, so the handle of its paused socket moves to a socket that has it. */
+  static adopt(accepted: Socket, isTcp: boolean, isChannel: boolean): NodeSocket {
+    const internals = accepted as Internals;
+    const socket = makeSocket(internals._handle);
+    internals._handle = null;
+    accepted.destroy();
+    return new NodeSocket(socket, isTcp, isChannel);
+  }
+
+  /** Node asks after each read, for the next one. */
+  nextBuffer(): Buffer {
+    return this.inbox.length === 0 && this.handler.room() > incomingShort.length ? incoming : incomingShort;
+  }
+
+  onRead(length: number): void {
+    this.receive(incoming, length);
+  }
+
+  /** Runs just before Node closes the descriptor for an error. */
+  salvage(cause: Error): void {
+    if (this.connecting || this.closed) return;
+    const error = toPortmuxError(cause, 'IO_ERROR');
+    const readError = this.readToEnd();
+    // After EPIPE, an end-of-file is a real one: the far end had finished before it stopped reading.
+    this.salvaged = { error: isSystemError(error, 'EPIPE') && this.descriptor() >= 0 ? readError : error };
+  }
+
+  protected override listenForBytes(): void {}
+
+  protected override releasesBuffers(): boolean {
+    return true;
+  }
+
+  protected override onError(error: unknown): void {
+    this.breakOff(this.salvaged ? this.salvaged.error : toPortmuxError(error, 'IO_ERROR'));
+  }
+
+  protected override onReadableEnd(): void {
+    const error = this.readToEnd();
+    if (error) this.breakOff(error);
+    else super.onReadableEnd();
+  }
+
+  protected override destroy(abort: boolean): void {
+    const { socket } = this;
+    if (!abort || !this.isTcp || socket.connecting || socket.destroyed) {
+      socket.destroy();
+    } else if (socket.writableEnded && !socket.writableFinished) {
+      // libuv refuses a reset while a shutdown is under way, and Node then leaks the descriptor.
+      socket.once('finish', () => socket.destroyed || socket.resetAndDestroy());
+    } else {
+      socket.resetAndDestroy();
+    }
+  }
+
+  private onConnect(address: SocketAddress): void {
+    if (address.protocol === 'tcp' && mayConnectToItself(address) && this.socket.localPort === address.port) {
+      this.breakOff(new SystemError('ECONNREFUSED'));
+      return;
+    }
+    this.connecting = false;
+    this.handler.onOpen();
+    this.proceed();
+  }
+
+  /** -1 on Windows, whose libuv needs none of this. */
+  private descriptor(): number {
+    return (this.socket as Internals)._handle?.fd ?? -1;
+  }
+
+  /** Moves what the kernel still holds to the inbox. Returns the error that ends it, if one does. */
+  private readToEnd(): PortmuxError | undefined {
+    const fd = this.descriptor();
+    if (fd < 0 || this.closed) return undefined;
+    try {
+      // Not into `incoming`: a write that fails may come from inside another socket's read.
+      for (;;) {
+        const { bytes, end } = this.inbox.reserve();
+        const count = readSync(fd, bytes, end, bytes.length - end, null);
+        if (count === 0) return undefined;
+        this.inbox.commit(count);
+      }
+    } catch (error) {
+      return toPortmuxError(error, 'IO_ERROR');
+    } finally {
+      this.inbox.trim();
+    }
+  }
+}
