@@ -1,0 +1,95 @@
+/**
+ * All flows of a host or an agent. It bounds their number and forgets idle UDP flows.
+ *
+ * No flow has a timer of its own. A TCP flow has no timeout at all, and one sweep serves all UDP flows, for as long
+ * as there are any.
+ */
+import type { Destination } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import type { Connection } from '../io/connection.js';
+import { systemTimers, type Timers } from '../io/timers.js';
+import type { Dialer, Intake } from './dialer.js';
+import { Flow, type FlowEnd } from './flow.js';
+
+const SWEEP_MS = 1_000;
+
+export type FailureReport = (error: PortmuxError, destination: Destination) => void;
+
+export interface FlowTotals {
+  open: number;
+  total: number;
+  bytesToServers: number;
+  bytesToClients: number;
+}
+
+export class FlowTable {
+  private readonly flows = new Set<Flow>();
+  private readonly datagramFlows = new Set<Flow>();
+  private readonly timers: Timers;
+  private readonly maxFlows: number;
+  private stopSweep: (() => void) | undefined;
+  private readonly ended = { count: 0, bytesToServers: 0, bytesToClients: 0 };
+
+  constructor(timers: Timers = systemTimers, maxFlows: number = LIMITS.maxFlows) {
+    this.timers = timers;
+    this.maxFlows = maxFlows;
+  }
+
+  /** Wires a source to a dialer. */
+  intake(dialer: Dialer, report: FailureReport): Intake {
+    const onEnd: FlowEnd = (flow, error) => {
+      this.remove(flow);
+      if (error) report(error, flow.destination);
+    };
+    return (client: Connection, destination: Destination): void => {
+      if (this.flows.size < this.maxFlows) {
+        this.add(new Flow(client, dialer.dial(destination), destination, onEnd));
+        return;
+      }
+      const error = new PortmuxError('LIMIT_REACHED', `${this.maxFlows} flows are open already`);
+      client.reset(error);
+      report(error, destination);
+    };
+  }
+
+  totals(): FlowTotals {
+    let { bytesToServers, bytesToClients } = this.ended;
+    for (const flow of this.flows) {
+      bytesToServers += flow.bytesToServer;
+      bytesToClients += flow.bytesToClient;
+    }
+    return { open: this.flows.size, total: this.ended.count + this.flows.size, bytesToServers, bytesToClients };
+  }
+
+  resetAll(error: PortmuxError): void {
+    for (const flow of this.flows) flow.reset(error);
+  }
+
+  private add(flow: Flow): void {
+    this.flows.add(flow);
+    if (flow.destination.protocol === 'udp') {
+      this.datagramFlows.add(flow);
+      this.stopSweep ??= this.timers.every(SWEEP_MS, () => this.sweep());
+    }
+    flow.start();
+  }
+
+  private remove(flow: Flow): void {
+    this.flows.delete(flow);
+    this.ended.count++;
+    this.ended.bytesToServers += flow.bytesToServer;
+    this.ended.bytesToClients += flow.bytesToClient;
+    if (!this.datagramFlows.delete(flow) || this.datagramFlows.size > 0) return;
+    this.stopSweep?.();
+    this.stopSweep = undefined;
+  }
+
+  private sweep(): void {
+    for (const flow of this.datagramFlows) {
+      // The first sweep may come at any moment after the last datagram, so it counts for nothing.
+      flow.idleMs += SWEEP_MS;
+      if (flow.idleMs > LIMITS.udpIdleMs) flow.close();
+    }
+  }
+}

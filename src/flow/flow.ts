@@ -1,0 +1,136 @@
+/**
+ * One flow: the relay between a connection that came in and the one that was dialled for it.
+ *
+ * It holds no bytes. Each side offers its connection exactly the room that the other connection has, so back-pressure
+ * crosses by itself.
+ *
+ *   end-of-file on one side   → end-of-file on the other; the opposite direction goes on
+ *   an error on one side      → the other is reset, and the flow is over
+ *   a clean close on one side → the other sends what it still holds and closes; the flow is over when both have
+ */
+import type { Destination } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { AMPLE_ROOM, type Connection, type ConnectionHandler, type Pipe } from '../io/connection.js';
+
+export type FlowEnd = (flow: Flow, error: PortmuxError | undefined) => void;
+
+class Side implements ConnectionHandler {
+  readonly connection: Connection;
+  other: Side = this;
+  /** Bytes that came from this side. */
+  bytes = 0;
+  private readonly flow: Flow;
+  private writable = true;
+  private closed = false;
+  private discardedBytes = 0;
+
+  constructor(flow: Flow, connection: Connection) {
+    this.flow = flow;
+    this.connection = connection;
+  }
+
+  room(): number {
+    return this.other.writable ? this.other.connection.room() : AMPLE_ROOM;
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    this.flow.idleMs = 0;
+    if (this.other.writable) {
+      this.bytes += end - start;
+      this.other.connection.write(bytes, start, end);
+      return;
+    }
+    // A sender that is left blocked might never get round to reading the other side's last bytes.
+    this.discardedBytes += end - start;
+    if (this.discardedBytes > LIMITS.discardBytes) {
+      this.flow.reset(new PortmuxError('CONNECTION_RESET', 'the far end has stopped reading'));
+    }
+  }
+
+  pipeRoom(): number {
+    return this.other.writable ? this.other.connection.pipeRoom() : 0;
+  }
+
+  writePipe(pipe: Pipe): void {
+    this.bytes += pipe.length;
+    this.other.connection.writePipe(pipe);
+  }
+
+  onOpen(): void {
+    this.other.connection.confirm();
+  }
+
+  onDrain(): void {
+    this.other.connection.resume();
+  }
+
+  onEnd(): void {
+    this.other.connection.end();
+  }
+
+  onUnwritable(): void {
+    this.writable = false;
+    this.other.connection.resume();
+  }
+
+  onClose(error?: PortmuxError): void {
+    this.closed = true;
+    if (error) {
+      this.flow.reset(error);
+    } else if (this.other.closed) {
+      this.flow.finish(undefined);
+    } else {
+      this.onUnwritable();
+      this.other.connection.close();
+    }
+  }
+}
+
+export class Flow {
+  readonly destination: Destination;
+  /** Counted up by the flow table, for UDP. */
+  idleMs = 0;
+  private readonly client: Side;
+  private readonly server: Side;
+  private onEnd: FlowEnd | undefined;
+
+  constructor(client: Connection, server: Connection, destination: Destination, onEnd: FlowEnd) {
+    this.destination = destination;
+    this.onEnd = onEnd;
+    this.client = new Side(this, client);
+    this.server = new Side(this, server);
+    this.client.other = this.server;
+    this.server.other = this.client;
+  }
+
+  get bytesToServer(): number {
+    return this.client.bytes;
+  }
+
+  get bytesToClient(): number {
+    return this.server.bytes;
+  }
+
+  start(): void {
+    this.server.connection.start(this.server);
+    if (this.onEnd) this.client.connection.start(this.client);
+  }
+
+  /** Ends it in good order. */
+  close(): void {
+    this.client.connection.close();
+  }
+
+  reset(error: PortmuxError): void {
+    this.client.connection.reset(error);
+    this.server.connection.reset(error);
+    this.finish(error);
+  }
+
+  finish(error: PortmuxError | undefined): void {
+    const { onEnd } = this;
+    this.onEnd = undefined;
+    onEnd?.(this, error);
+  }
+}

@@ -1,0 +1,116 @@
+/**
+ * The layout of the handshake and the frames, and their encoder. docs/protocol.md describes them.
+ */
+import { addressFromBytes, addressToBytes, type Destination } from '../base/destination.js';
+import type { Sink } from '../io/connection.js';
+
+export const MAGIC = Buffer.from('https://github.com/moby/vpnkit multiplexer protocol\n');
+
+/** The first five are vpnkit's. The others are sent only to a peer that has named their feature. */
+export const Command = {
+  Open: 1,
+  Close: 2,
+  Shutdown: 3,
+  Data: 4,
+  Window: 5,
+  Accept: 6,
+  Reset: 7,
+  Ping: 8,
+  Pong: 9,
+  Control: 10,
+} as const;
+export type Command = (typeof Command)[keyof typeof Command];
+
+export const LENGTH_BYTES = 2;
+export const COMMAND_OFFSET = 2;
+export const ID_OFFSET = 3;
+export const BODY_OFFSET = 7;
+export const DATA_HEADER_BYTES = BODY_OFFSET + 4;
+export const WINDOW_FRAME_BYTES = BODY_OFFSET + 8;
+export const MAX_HEADER_BYTES = 0xffff;
+export const MAX_BODY_BYTES = MAX_HEADER_BYTES - BODY_OFFSET;
+/** An Open's body less its connection type, protocol and path length. */
+export const MAX_PATH_BYTES = MAX_BODY_BYTES - 4;
+
+const MULTIPLEXED = 2;
+const PROTOCOL_NUMBERS = { tcp: 1, udp: 2, unix: 3 } as const;
+
+/** Reads the body of an Open. Returns what is wrong with it if it is malformed. */
+export function parseOpen(bytes: Buffer, start: number, end: number): Destination | string {
+  if (end - start < 4) return 'an Open that is too short';
+  if (bytes[start] !== MULTIPLEXED) return `an Open of connection type ${bytes[start]}`;
+  const protocol = bytes[start + 1];
+  const at = start + 4;
+  const length = bytes.readUInt16LE(start + 2);
+  if (protocol === PROTOCOL_NUMBERS.unix) {
+    if (at + length !== end) return 'an Open whose lengths disagree';
+    return { protocol: 'unix', path: bytes.toString('utf8', at, end) };
+  }
+  if (protocol !== PROTOCOL_NUMBERS.tcp && protocol !== PROTOCOL_NUMBERS.udp) return `an Open for protocol ${protocol}`;
+  if (length !== 0 && length !== 4 && length !== 16) return `an Open with an address of ${length} bytes`;
+  if (at + length + 2 !== end) return 'an Open whose lengths disagree';
+  const name = protocol === PROTOCOL_NUMBERS.tcp ? 'tcp' : 'udp';
+  const port = bytes.readUInt16LE(at + length);
+  return length === 0
+    ? { protocol: name, port }
+    : { protocol: name, address: addressFromBytes(bytes, at, at + length), port };
+}
+
+export function readWindowLimit(bytes: Buffer, start: number): number {
+  // Beyond 2^53 the value is rounded, and no stream ever gets there.
+  return bytes.readUInt32LE(start) + bytes.readUInt32LE(start + 4) * 2 ** 32;
+}
+
+/** Each method writes one frame, or a Data frame's header, and returns its length. */
+export class FrameEncoder {
+  private readonly out: Pick<Sink, 'write'>;
+  private readonly scratch = Buffer.allocUnsafeSlow(MAGIC.length + LENGTH_BYTES + MAX_HEADER_BYTES);
+
+  constructor(out: Pick<Sink, 'write'>) {
+    this.out = out;
+  }
+
+  handshake(payload: Buffer): void {
+    const at = this.scratch.writeUInt16LE(payload.length, MAGIC.copy(this.scratch));
+    this.out.write(this.scratch, 0, at + payload.copy(this.scratch, at));
+  }
+
+  open(id: number, destination: Destination): number {
+    const { scratch } = this;
+    const at = BODY_OFFSET + 4;
+    scratch[BODY_OFFSET] = MULTIPLEXED;
+    scratch[BODY_OFFSET + 1] = PROTOCOL_NUMBERS[destination.protocol];
+    if (destination.protocol === 'unix') {
+      const length = scratch.write(destination.path, at, MAX_PATH_BYTES);
+      scratch.writeUInt16LE(length, at - 2);
+      return this.emit(Command.Open, id, at + length);
+    }
+    const address = destination.address === undefined ? [] : addressToBytes(destination.address);
+    scratch.writeUInt16LE(address.length, at - 2);
+    scratch.set(address, at);
+    return this.emit(Command.Open, id, scratch.writeUInt16LE(destination.port, at + address.length));
+  }
+
+  data(id: number, payloadBytes: number): number {
+    return this.emit(Command.Data, id, this.scratch.writeUInt32LE(payloadBytes, BODY_OFFSET));
+  }
+
+  window(id: number, limit: number): number {
+    this.scratch.writeUInt32LE(limit >>> 0, BODY_OFFSET);
+    return this.emit(Command.Window, id, this.scratch.writeUInt32LE(Math.floor(limit / 2 ** 32), BODY_OFFSET + 4));
+  }
+
+  /** Any frame whose body is absent or opaque. A body has at most MAX_BODY_BYTES. */
+  plain(command: Command, id: number, body?: Buffer): number {
+    return this.emit(command, id, BODY_OFFSET + (body?.copy(this.scratch, BODY_OFFSET) ?? 0));
+  }
+
+  private emit(command: Command, id: number, length: number): number {
+    const { scratch } = this;
+    scratch.writeUInt16LE(length, 0);
+    scratch[COMMAND_OFFSET] = command;
+    scratch.writeUInt32LE(id, ID_OFFSET);
+    this.out.write(scratch, 0, length);
+    return length;
+  }
+}

@@ -1,0 +1,78 @@
+/**
+ * What each end says of itself in the handshake. vpnkit says nothing, and so gets no feature.
+ */
+import { LIMITS } from '../base/limits.js';
+import { isFields, isIntegerIn, printable } from '../base/untrusted.js';
+import { decodeMap, encodeMap } from './msgpack.js';
+
+export const FEATURES = ['initial-window', 'dial-result', 'reset', 'ping', 'control'] as const;
+export type Feature = (typeof FEATURES)[number];
+
+export interface Identity {
+  /** Whether this end would number its streams down from 0xffffffff, as the end that connected does. */
+  readonly countsDown: boolean;
+  /** Random, and the same for all channels of one run of the program. */
+  readonly instance: string;
+  readonly role?: string | undefined;
+  readonly name?: string | undefined;
+  readonly version?: string | undefined;
+  /** This instance has had a channel before. */
+  readonly returning?: boolean | undefined;
+}
+
+export interface Peer {
+  /** Undefined for vpnkit. */
+  readonly identity: Identity | undefined;
+  /** The features that both ends have named. */
+  readonly features: ReadonlySet<Feature>;
+  /** What each new stream may send before its first Window frame. */
+  readonly initialWindowBytes: number;
+}
+
+export function encodeHello({ countsDown, ...identity }: Identity, features: readonly Feature[]): Buffer {
+  if (features.length === 0) return Buffer.alloc(0);
+  const offered = features.map((feature) => [feature, feature === 'initial-window' ? LIMITS.initialWindowBytes : true]);
+  return encodeMap({ ...Object.fromEntries(offered), portmux: { ...identity, ids: countsDown ? 'down' : 'up' } });
+}
+
+function text(value: unknown): string | undefined {
+  return typeof value === 'string' ? printable(value) : undefined;
+}
+
+function decodeIdentity(value: unknown): Identity | undefined {
+  if (!isFields(value)) return undefined;
+  return {
+    countsDown: value.ids === 'down',
+    instance: text(value.instance) ?? '',
+    role: text(value.role),
+    name: text(value.name),
+    version: text(value.version),
+    returning: value.returning === true,
+  };
+}
+
+/** A payload that is no map is some other program's, and names no feature. */
+export function decodeHello(payload: Buffer, ours: readonly Feature[]): Peer {
+  const fields = decodeMap(payload) ?? {};
+  const window = fields['initial-window'];
+  const features = new Set(
+    ours.filter((feature) =>
+      feature === 'initial-window' ? isIntegerIn(window, 0, 2 ** 32 - 1) : fields[feature] === true,
+    ),
+  );
+  return {
+    identity: decodeIdentity(fields.portmux),
+    features,
+    initialWindowBytes: features.has('initial-window') ? (window as number) : 0,
+  };
+}
+
+/** Two ends that are joined by a relay may both have connected, or both have listened. Their instances then decide. */
+export function countsDown(ours: Identity, theirs: Identity | undefined): boolean {
+  return theirs?.countsDown === ours.countsDown ? ours.instance > theirs.instance : ours.countsDown;
+}
+
+/** It only has to differ between programs; it is no secret. */
+export function newInstance(): string {
+  return [0, 1].map(() => Math.random().toString(36).slice(2)).join('');
+}

@@ -1,0 +1,29 @@
+/**
+ * Plain msgpack maps, with none of msgpackr's own extensions, so that any implementation can read them.
+ */
+import { Packr } from 'msgpackr';
+import { type Fields, isFields } from '../base/untrusted.js';
+
+const codec = new Packr({
+  useRecords: false,
+  mapsAsObjects: true,
+  variableMapSize: true,
+  structuredClone: false,
+  int64AsType: 'number',
+});
+
+/** A key whose value is undefined is left out. */
+export function encodeMap(fields: object): Buffer {
+  return codec.pack(JSON.parse(JSON.stringify(fields)));
+}
+
+/** Undefined if the bytes are anything but one map. */
+export function decodeMap(bytes: Buffer): Fields | undefined {
+  try {
+    // The bytes are lent, and msgpackr would return views of them.
+    const value: unknown = codec.unpack(Buffer.from(bytes));
+    return isFields(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,272 @@
+/**
+ * The multiplexer: many streams over one transport, in vpnkit's protocol.
+ *
+ * It opens nothing and reads no clock. It is the handler of a transport that it is given, and time reaches it as
+ * calls of `tick`. It always reads: whatever arrives is within some stream's window, or ends the channel.
+ */
+import type { AbortOptions } from '../base/abort.js';
+import type { Destination } from '../base/destination.js';
+import { errorFields, PortmuxError, whileDoing } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { errorFromFields, type Fields } from '../base/untrusted.js';
+import { AMPLE_ROOM, type ConnectionHandler, type Pipe, type Transport } from '../io/connection.js';
+import { FrameDecoder, type FrameHandler, protocolError } from './decoder.js';
+import type { MuxDump } from './dump.js';
+import { EventRing } from './event-ring.js';
+import { Command } from './frames.js';
+import { countsDown, decodeHello, encodeHello, FEATURES, type Feature, type Identity, type Peer } from './hello.js';
+import { decodeMap } from './msgpack.js';
+import { type Methods, Requests } from './requests.js';
+import { Sender } from './sender.js';
+import { Stream, type StreamContext } from './stream.js';
+import { WindowBudget } from './window.js';
+
+/** A Data frame of this size suggests bulk, whose payloads should be left in the kernel to be spliced. */
+const BULK_FRAME_BYTES = 32 * 1024;
+/** For how many frames after it the headers are read singly. */
+const BULK_PATIENCE_FRAMES = 4;
+
+const FEATURE_OF: Readonly<Partial<Record<Command, Feature>>> = {
+  [Command.Accept]: 'dial-result',
+  [Command.Reset]: 'reset',
+  [Command.Ping]: 'ping',
+  [Command.Pong]: 'ping',
+  [Command.Control]: 'control',
+};
+
+export interface MuxEvents {
+  /** The handshake is done, and streams can be dialled. */
+  onReady(peer: Peer): void;
+  /** The peer has dialled. The callee starts or resets the stream, now or later. */
+  onStream(stream: Stream): void;
+  /** The channel is over, and its streams have been reset. */
+  onEnd(error: PortmuxError): void;
+  /** The transport has closed too. */
+  onReleased(): void;
+}
+
+export interface MuxOptions {
+  readonly identity: Identity;
+  readonly methods?: Methods | undefined;
+  /** With none, it behaves on the wire as vpnkit does. */
+  readonly features?: readonly Feature[];
+  readonly maxStreams?: number;
+}
+
+export class Mux implements FrameHandler {
+  /** Why the channel has ended, once it has. */
+  error: PortmuxError | undefined = undefined;
+  private readonly transport: Transport;
+  private readonly options: MuxOptions;
+  private readonly listener: MuxEvents;
+  private readonly events = new EventRing();
+  private readonly decoder = new FrameDecoder(this);
+  private readonly sender: Sender;
+  private readonly requests: Requests;
+  /** By id as a signed integer, which V8 does not box. */
+  private readonly streams = new Map<number, Stream>();
+  private context: StreamContext | undefined = undefined;
+  private nextId = 0;
+  private idStep = 1;
+  /** The stream that the present payload is for, if it is known. */
+  private target: Stream | undefined = undefined;
+  private bulkFramesLeft = 0;
+  private hasHeard = false;
+  private silentMs = 0;
+
+  constructor(transport: Transport, options: MuxOptions, listener: MuxEvents) {
+    this.transport = transport;
+    this.options = options;
+    this.listener = listener;
+    this.sender = new Sender(transport, this.events);
+    this.requests = new Requests(this.sender, options.methods ?? new Map());
+  }
+
+  get peer(): Peer | undefined {
+    return this.context?.peer;
+  }
+
+  get streamCount(): number {
+    return this.streams.size;
+  }
+
+  start(): void {
+    this.sender.handshake(encodeHello(this.options.identity, this.options.features ?? FEATURES));
+    this.transport.start(this.transportHandler());
+  }
+
+  /** Only between `onReady` and `onEnd`. Throws when there are too many streams. */
+  dial(destination: Destination): Stream {
+    if (this.isFull) throw this.fullError();
+    while (this.streams.has(this.nextId)) this.nextId = (this.nextId + this.idStep) | 0;
+    const id = this.nextId;
+    this.nextId = (id + this.idStep) | 0;
+    return this.addStream(id >>> 0, destination, true);
+  }
+
+  /** Only for a peer with the `control` feature. */
+  request(method: string, params: object, options: AbortOptions = {}): Promise<Fields> {
+    return this.error ? Promise.reject(this.streamError(this.error)) : this.requests.call(method, params, options);
+  }
+
+  /** To be called every `pingIntervalMs`. Ticks are counted, not time, so our own sleep is not held against the peer. */
+  tick(): void {
+    if (this.error || !this.peer?.features.has('ping')) return;
+    this.silentMs = this.hasHeard ? 0 : this.silentMs + LIMITS.pingIntervalMs;
+    if (this.silentMs >= LIMITS.frozenMs) {
+      this.close(new PortmuxError('PEER_FROZEN', `the peer has not answered for ${LIMITS.frozenMs / 1000} s`));
+      return;
+    }
+    // A peer whose pings are stuck behind its own bulk on a slow link has to hear from us unasked.
+    if (!this.hasHeard || !this.sender.hasSent) this.sender.plain(Command.Ping, 0);
+    this.hasHeard = this.sender.hasSent = false;
+  }
+
+  /** Tells the peer why, resets all streams, and closes the transport once the last frames are out. */
+  close(error: PortmuxError): void {
+    if (this.error) return;
+    if (this.peer?.features.has('control')) this.requests.notify('goodbye', errorFields(error));
+    this.end(error);
+  }
+
+  dump(): MuxDump {
+    return { events: this.events.list(), streams: [...this.streams.values()].map((stream) => stream.dump()) };
+  }
+
+  onHandshake(payload: Buffer): void {
+    const peer = decodeHello(payload, this.options.features ?? FEATURES);
+    if (countsDown(this.options.identity, peer.identity)) this.nextId = this.idStep = -1;
+    this.context = {
+      peer,
+      sender: this.sender,
+      budget: new WindowBudget(),
+      freeId: (id) => this.streams.delete(id | 0),
+    };
+    this.listener.onReady(peer);
+  }
+
+  onOpen(id: number, destination: Destination): void {
+    this.noteFrame(Command.Open, id, 0, destination);
+    if (this.streams.has(id | 0)) {
+      this.close(protocolError(`an Open for stream ${id}, which is in use`));
+    } else if (this.isFull) {
+      // It is not kept, so the peer's Close will be one for an unknown id, which is skipped.
+      new Stream(this.context as StreamContext, id, destination, false).reset(this.fullError());
+    } else {
+      this.listener.onStream(this.addStream(id, destination, false));
+    }
+  }
+
+  onData(id: number, length: number): void {
+    this.noteFrame(Command.Data, id, length, undefined);
+    if (length >= BULK_FRAME_BYTES && this.transport.splices) this.bulkFramesLeft = BULK_PATIENCE_FRAMES;
+    this.target = this.streams.get(id | 0);
+    if (this.target?.admit(length) === false) this.close(protocolError(`Data beyond the window of stream ${id}`));
+  }
+
+  onPayload(bytes: Buffer, start: number, end: number): void {
+    this.target?.onPayload(bytes, start, end);
+  }
+
+  onWindow(id: number, limit: number): void {
+    this.noteFrame(Command.Window, id, limit, undefined);
+    this.streams.get(id | 0)?.onWindow(limit);
+  }
+
+  onSignal(command: Command, id: number): void {
+    if (!this.admitCommand(command, id)) return;
+    const stream = this.streams.get(id | 0);
+    if (command === Command.Close) stream?.onPeerClose(undefined);
+    else if (command === Command.Shutdown) stream?.onShutdown();
+    else if (command === Command.Accept) stream?.onAccept();
+    else if (command === Command.Ping) this.sender.plain(Command.Pong, id);
+  }
+
+  onMessage(command: Command, id: number, body: Buffer): void {
+    if (!this.admitCommand(command, id)) return;
+    const fields = decodeMap(body);
+    if (!fields) this.close(protocolError(`command ${command} with a body that is no msgpack map`));
+    else if (command === Command.Reset) this.streams.get(id | 0)?.onPeerClose(errorFromFields(fields));
+    else if (fields.method === 'goodbye')
+      this.end(whileDoing('the peer ended the channel', errorFromFields(fields.params)));
+    else this.requests.receive(fields);
+  }
+
+  onMalformed(error: PortmuxError): void {
+    this.close(error);
+  }
+
+  private get isFull(): boolean {
+    return this.streams.size >= (this.options.maxStreams ?? LIMITS.maxFlows);
+  }
+
+  private fullError(): PortmuxError {
+    return new PortmuxError('LIMIT_REACHED', `${this.streams.size} streams are open already`);
+  }
+
+  private addStream(id: number, destination: Destination, dialled: boolean): Stream {
+    const stream = new Stream(this.context as StreamContext, id, destination, dialled);
+    this.streams.set(id | 0, stream);
+    return stream;
+  }
+
+  private noteFrame(command: Command, id: number, value: number, destination: Destination | undefined): void {
+    this.events.record(false, command, id, value, destination);
+    if (this.bulkFramesLeft > 0) this.bulkFramesLeft--;
+  }
+
+  private admitCommand(command: Command, id: number): boolean {
+    this.noteFrame(command, id, 0, undefined);
+    const feature = FEATURE_OF[command];
+    if (feature === undefined || this.peer?.features.has(feature)) return true;
+    this.close(protocolError(`command ${command} without having named "${feature}"`));
+    return false;
+  }
+
+  private streamError(cause: PortmuxError): PortmuxError {
+    return new PortmuxError('CHANNEL_CLOSED', cause.message);
+  }
+
+  private end(error: PortmuxError): void {
+    if (this.error) return;
+    this.error = error;
+    this.decoder.stop();
+    this.sender.stop();
+    const streamError = this.streamError(error);
+    for (const stream of this.streams.values()) stream.onChannelEnd(streamError);
+    this.streams.clear();
+    this.target = undefined;
+    this.requests.failAll(streamError);
+    this.listener.onEnd(error);
+    this.transport.close();
+  }
+
+  private transportHandler(): ConnectionHandler {
+    const { decoder, sender } = this;
+    const closedByPeer = (): PortmuxError => new PortmuxError('CHANNEL_CLOSED', 'the peer closed the channel');
+    return {
+      // In bulk, a read stops at the end of the next header, so that the payload after it can be spliced.
+      room: () => (this.bulkFramesLeft > 0 && !this.error ? decoder.payloadLeft + decoder.headerLeft : AMPLE_ROOM),
+      write: (bytes, start, end) => {
+        this.hasHeard = true;
+        decoder.push(bytes, start, end);
+        if (sender.isFlooded) this.close(new PortmuxError('LIMIT_REACHED', 'the peer sends frames but reads none'));
+      },
+      pipeRoom: () =>
+        decoder.payloadLeft > 0 ? Math.min(decoder.payloadLeft, this.target?.payloadPipeRoom() ?? 0) : 0,
+      writePipe: (pipe: Pipe) => {
+        this.hasHeard = true;
+        decoder.skipPayload(pipe.length);
+        (this.target as Stream).onPayloadPipe(pipe);
+      },
+      onOpen: () => {},
+      onDrain: () => sender.onDrain(),
+      onEnd: () => this.end(closedByPeer()),
+      onUnwritable: () => {},
+      onClose: (error) => {
+        this.end(error ?? closedByPeer());
+        this.listener.onReleased();
+      },
+    };
+  }
+}

@@ -1,0 +1,130 @@
+/**
+ * The sending half of a channel: it writes the frames, and makes streams take turns.
+ *
+ * While the transport has room, any stream may send. Once it is congested, each stream gets one short turn in each
+ * round, and a round ends when the transport drains. So a stream with a keystroke to send never waits for a turn, and
+ * what lies ahead of it is one frame or so for each bulk stream.
+ */
+import type { Destination } from '../base/destination.js';
+import { LIMITS } from '../base/limits.js';
+import type { Pipe, Transport } from '../io/connection.js';
+import type { EventRing } from './event-ring.js';
+import { Command, FrameEncoder } from './frames.js';
+
+export interface TurnTaker {
+  readonly id: number;
+  /** The round in which it last sent. The sender's to write. */
+  lastRound: number;
+  /** Whether it is in the sender's queue. The sender's to write. */
+  waitsForTurn: boolean;
+  onTurn(): void;
+}
+
+export class Sender {
+  /** Set by each frame; cleared by whoever wants to know whether the channel has been quiet. */
+  hasSent = false;
+  private readonly transport: Transport;
+  private readonly encoder: FrameEncoder;
+  private readonly events: EventRing;
+  private readonly waiting = new Set<TurnTaker>();
+  private round = 0;
+  /** Frames other than Data, since the transport last had room. No window bounds these. */
+  private backlogBytes = 0;
+  private stopped = false;
+
+  constructor(transport: Transport, events: EventRing) {
+    this.transport = transport;
+    this.encoder = new FrameEncoder(transport);
+    this.events = events;
+  }
+
+  /** Whether the peer keeps asking for answers that it does not read. */
+  get isFlooded(): boolean {
+    return this.backlogBytes > LIMITS.channelBacklogBytes;
+  }
+
+  /** Drops all further frames. */
+  stop(): void {
+    this.stopped = true;
+    this.waiting.clear();
+  }
+
+  /** The largest payload that the stream may send now. After a 0, its `onTurn` is called. */
+  room(stream: TurnTaker): number {
+    if (this.transport.room() > 0) return LIMITS.maxPayloadBytes;
+    if (stream.lastRound !== this.round) return LIMITS.congestedTurnBytes;
+    if (!stream.waitsForTurn) {
+      stream.waitsForTurn = true;
+      this.waiting.add(stream);
+    }
+    return 0;
+  }
+
+  pipeRoom(): number {
+    return this.stopped ? 0 : Math.min(this.transport.pipeRoom(), LIMITS.maxPayloadBytes);
+  }
+
+  forget(stream: TurnTaker): void {
+    if (stream.waitsForTurn) this.waiting.delete(stream);
+  }
+
+  onDrain(): void {
+    this.round++;
+    this.backlogBytes = 0;
+    // Those that queue up again meanwhile are behind `left`, and wait for the next round.
+    let left = this.waiting.size;
+    for (const stream of this.waiting) {
+      if (left-- === 0) break;
+      this.waiting.delete(stream);
+      stream.waitsForTurn = false;
+      stream.onTurn();
+    }
+  }
+
+  handshake(payload: Buffer): void {
+    this.encoder.handshake(payload);
+  }
+
+  data(stream: TurnTaker, bytes: Buffer, start: number, end: number): void {
+    if (this.stopped) return;
+    this.dataHeader(stream, end - start);
+    this.transport.write(bytes, start, end);
+  }
+
+  /** Only after `pipeRoom` has offered room. */
+  dataPipe(stream: TurnTaker, pipe: Pipe): void {
+    this.dataHeader(stream, pipe.length);
+    this.transport.writePipe(pipe);
+  }
+
+  open(id: number, destination: Destination): void {
+    if (!this.stopped) this.note(this.encoder.open(id, destination), Command.Open, id, 0, destination);
+  }
+
+  window(id: number, limit: number): void {
+    if (!this.stopped) this.note(this.encoder.window(id, limit), Command.Window, id, limit, undefined);
+  }
+
+  plain(command: Command, id: number, body?: Buffer): void {
+    if (!this.stopped) this.note(this.encoder.plain(command, id, body), command, id, 0, undefined);
+  }
+
+  private dataHeader(stream: TurnTaker, length: number): void {
+    stream.lastRound = this.round;
+    this.hasSent = true;
+    this.encoder.data(stream.id, length);
+    this.events.record(true, Command.Data, stream.id, length);
+  }
+
+  private note(
+    length: number,
+    command: Command,
+    id: number,
+    value: number,
+    destination: Destination | undefined,
+  ): void {
+    this.hasSent = true;
+    this.events.record(true, command, id, value, destination);
+    if (this.transport.room() === 0) this.backlogBytes += length;
+  }
+}

@@ -1,0 +1,320 @@
+/**
+ * One stream of a channel, as a connection.
+ *
+ * It always takes what the peer sends. What its handler has no room for waits in memory, and earns the peer no new
+ * credit, so a stalled reader costs its window and never stalls the channel.
+ *
+ * A stream has two ends of life. On the wire it is over when each side has sent Close (or Reset), and its id is then
+ * free. For its handler it is over when the last byte has been delivered, which may be earlier or much later.
+ *
+ * All positions are absolute offsets from the stream's first byte.
+ */
+import { type Destination, formatDestination } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { ByteQueue } from '../io/byte-queue.js';
+import { type Connection, type ConnectionHandler, NO_HANDLER, NOT_STARTED, type Pipe } from '../io/connection.js';
+import type { StreamDump } from './dump.js';
+import { Command } from './frames.js';
+import type { Peer } from './hello.js';
+import { encodeMap } from './msgpack.js';
+import type { Sender, TurnTaker } from './sender.js';
+import { ReceiveWindow, type WindowBudget } from './window.js';
+
+/** What the streams of one channel share. */
+export interface StreamContext {
+  readonly sender: Sender;
+  readonly budget: WindowBudget;
+  readonly peer: Peer;
+  freeId(id: number): void;
+}
+
+export class Stream implements Connection, TurnTaker {
+  readonly id: number;
+  readonly destination: Destination;
+  lastRound = -1;
+  waitsForTurn = false;
+  private readonly context: StreamContext;
+  private readonly dialled: boolean;
+  private handler: ConnectionHandler = NOT_STARTED;
+  private readonly window: ReceiveWindow;
+  private readonly inbox = new ByteQueue();
+  /** Bytes that were written ahead of the peer's credit. Made when first needed. */
+  private outbox: ByteQueue | undefined = undefined;
+  private writeBufferBytes = 0;
+  private sent = 0;
+  private sendLimit: number;
+  private owesDrain = false;
+  /** The dial result has been sent or received. */
+  private opened = false;
+  private ending = false;
+  private closing = false;
+  private shutdownSent = false;
+  private shutdownReceived = false;
+  private endDelivered = false;
+  private closeSent = false;
+  private closeReceived = false;
+  /** Over for the handler. */
+  private done = false;
+  /** A failure that came before `start`. */
+  private earlyError: PortmuxError | undefined = undefined;
+
+  constructor(context: StreamContext, id: number, destination: Destination, dialled: boolean) {
+    this.context = context;
+    this.id = id;
+    this.destination = destination;
+    this.dialled = dialled;
+    this.window = new ReceiveWindow(context.budget);
+    this.sendLimit = context.peer.initialWindowBytes;
+    if (dialled) context.sender.open(id, destination);
+    if (!context.peer.features.has('initial-window')) context.sender.window(id, this.window.limit);
+  }
+
+  /** Fixes the receive window at this size, from its next renewal on. */
+  setReadBuffer(bytes: number): void {
+    this.window.fix(bytes);
+    this.consume(0);
+  }
+
+  /** Sets how many bytes may wait here for the peer's credit. None may by default. */
+  setWriteBuffer(bytes: number): void {
+    this.writeBufferBytes = bytes;
+    this.onTurn();
+  }
+
+  start(handler: ConnectionHandler): void {
+    if (this.done) {
+      handler.onClose(this.earlyError);
+      return;
+    }
+    this.handler = handler;
+    // vpnkit reports no success, so it has to be presumed.
+    if (this.dialled && (this.opened || !this.context.peer.features.has('dial-result'))) handler.onOpen();
+    if (this.closeReceived) this.handler.onUnwritable();
+    this.resume();
+  }
+
+  confirm(): void {
+    if (this.dialled || this.opened || this.closeSent) return;
+    this.opened = true;
+    if (this.context.peer.features.has('dial-result')) this.context.sender.plain(Command.Accept, this.id);
+  }
+
+  room(): number {
+    const queued = this.outbox?.length ?? 0;
+    const room = Math.max(queued === 0 ? this.wireRoom() : 0, this.writeBufferBytes - queued);
+    if (room === 0) this.owesDrain = true;
+    return room;
+  }
+
+  /** Takes bytes beyond its room too, and queues them. */
+  write(bytes: Buffer, start: number, end: number): void {
+    if (this.closeSent || this.shutdownSent) return;
+    let from = start;
+    if (!this.outbox?.length) {
+      for (let count = 0; from < end; from += count) {
+        count = Math.min(this.wireRoom(), end - from);
+        if (count === 0) break;
+        this.sendData(bytes, from, from + count);
+      }
+    }
+    if (from === end) return;
+    this.outbox ??= new ByteQueue();
+    this.outbox.push(bytes, from, end);
+  }
+
+  pipeRoom(): number {
+    if (this.closeSent || this.shutdownSent || this.outbox?.length) return 0;
+    return Math.min(this.sendLimit - this.sent, this.context.sender.pipeRoom());
+  }
+
+  writePipe(pipe: Pipe): void {
+    this.sent += pipe.length;
+    this.context.sender.dataPipe(this, pipe);
+  }
+
+  resume(): void {
+    if (this.done || this.handler === NOT_STARTED) return;
+    if (this.inbox.length > 0) this.consume(this.inbox.drainTo(this.handler));
+    if (this.inbox.length > 0 || !this.shutdownReceived || this.endDelivered) return;
+    this.endDelivered = true;
+    this.handler.onEnd();
+    this.windDown();
+  }
+
+  end(): void {
+    this.ending = true;
+    this.windDown();
+  }
+
+  close(): void {
+    this.closing = true;
+    this.end();
+  }
+
+  reset(error: PortmuxError): void {
+    this.handler = NO_HANDLER;
+    this.sendClose(error);
+    this.finish(error);
+  }
+
+  onTurn(): void {
+    if (this.outbox?.length) {
+      this.outbox.drainTo({
+        room: () => this.wireRoom(),
+        write: (bytes, start, end) => this.sendData(bytes, start, end),
+      });
+      this.windDown();
+    }
+    if (this.owesDrain && !this.done && this.room() > 0) {
+      this.owesDrain = false;
+      this.handler.onDrain();
+    }
+  }
+
+  /** Returns false if the frame goes beyond the window. */
+  admit(length: number): boolean {
+    return this.window.admit(length);
+  }
+
+  /** Whether the payload of a Data frame is wanted. vpnkit's can arrive after its Shutdown. */
+  private get takesPayload(): boolean {
+    return !this.done && !this.shutdownReceived;
+  }
+
+  onPayload(bytes: Buffer, start: number, end: number): void {
+    if (!this.takesPayload) return;
+    const count = this.inbox.passTo(this.handler, bytes, start, end);
+    if (this.done) {
+      this.inbox.clear();
+      return;
+    }
+    this.window.noteBacklog(this.inbox.length);
+    this.consume(count);
+  }
+
+  payloadPipeRoom(): number {
+    return this.takesPayload && this.inbox.length === 0 ? this.handler.pipeRoom() : 0;
+  }
+
+  onPayloadPipe(pipe: Pipe): void {
+    const { length } = pipe;
+    this.handler.writePipe(pipe);
+    this.consume(length);
+  }
+
+  onWindow(limit: number): void {
+    if (limit <= this.sendLimit) return;
+    this.sendLimit = limit;
+    this.onTurn();
+  }
+
+  onAccept(): void {
+    if (!this.dialled || this.opened) return;
+    this.opened = true;
+    this.handler.onOpen();
+  }
+
+  onShutdown(): void {
+    this.shutdownReceived = true;
+    this.resume();
+  }
+
+  /** The peer's Close, or with an error its Reset. */
+  onPeerClose(reason: PortmuxError | undefined): void {
+    const error = reason ?? (this.done ? undefined : this.silentRefusal());
+    this.closeReceived = true;
+    if (this.closeSent) this.context.freeId(this.id);
+    else this.sendClose(undefined);
+    if (error) {
+      this.finish(error);
+      return;
+    }
+    this.shutdownReceived = true;
+    this.handler.onUnwritable();
+    this.resume();
+    this.windDown();
+  }
+
+  onChannelEnd(error: PortmuxError): void {
+    this.closeSent = this.closeReceived = true;
+    this.finish(error);
+  }
+
+  dump(): StreamDump {
+    const { shutdownSent, shutdownReceived, closeSent } = this;
+    return {
+      id: this.id,
+      destination: formatDestination(this.destination),
+      sentBytes: this.sent,
+      sendLimit: this.sendLimit,
+      receivedBytes: this.window.received,
+      receiveLimit: this.window.limit,
+      queuedBytes: this.inbox.length + (this.outbox?.length ?? 0),
+      flags: Object.entries({ shutdownSent, shutdownReceived, closeSent }).flatMap(([flag, set]) =>
+        set ? [flag] : [],
+      ),
+    };
+  }
+
+  /** All that vpnkit shows of a failed dial is a Close with nothing before it. */
+  private silentRefusal(): PortmuxError | undefined {
+    if (!this.dialled || this.opened || this.shutdownReceived || this.window.received > 0) return undefined;
+    return new PortmuxError('CONNECTION_REFUSED', 'connection refused (the peer gives no reason)');
+  }
+
+  private wireRoom(): number {
+    const credit = this.sendLimit - this.sent;
+    return credit === 0 || this.closeSent ? 0 : Math.min(credit, this.context.sender.room(this));
+  }
+
+  private sendData(bytes: Buffer, start: number, end: number): void {
+    this.sent += end - start;
+    this.context.sender.data(this, bytes, start, end);
+  }
+
+  private consume(count: number): void {
+    if (this.closeSent || this.shutdownReceived || !this.window.consume(count)) return;
+    this.context.sender.window(this.id, this.window.limit);
+  }
+
+  /** Sends Shutdown once the bytes are out, and closes when nothing is left to do. */
+  private windDown(): void {
+    if (this.done || this.outbox?.length) return;
+    if (this.ending && !this.shutdownSent && !this.closeSent) {
+      this.shutdownSent = true;
+      this.context.sender.plain(Command.Shutdown, this.id);
+    }
+    if (this.closing || (this.endDelivered && (this.shutdownSent || this.closeReceived))) {
+      this.sendClose(undefined);
+      this.finish(undefined);
+    }
+  }
+
+  private sendClose(error: PortmuxError | undefined): void {
+    if (this.closeSent) return;
+    this.closeSent = true;
+    this.outbox?.clear();
+    const { sender, peer } = this.context;
+    if (error && peer.features.has('reset')) {
+      const reason = { code: error.code, message: error.message.slice(0, LIMITS.peerTextChars) };
+      sender.plain(Command.Reset, this.id, encodeMap(reason));
+    } else {
+      sender.plain(Command.Close, this.id);
+    }
+    if (this.closeReceived) this.context.freeId(this.id);
+  }
+
+  private finish(error: PortmuxError | undefined): void {
+    if (this.done) return;
+    const { handler } = this;
+    this.done = true;
+    this.handler = NO_HANDLER;
+    this.earlyError = error;
+    this.inbox.clear();
+    this.outbox?.clear();
+    this.window.release();
+    this.context.sender.forget(this);
+    handler.onClose(error);
+  }
+}
