@@ -18,7 +18,15 @@ await Promise.all([
     supported: { 'dynamic-import': false },
     external: ['koffi'],
   }),
-  build({ ...shared, entryPoints: ['src/index.ts'], outdir: 'dist', format: 'esm', splitting: true, chunkNames: 'chunks/[name]-[hash]', packages: 'external' }),
+  build({
+    ...shared,
+    entryPoints: ['src/index.ts'],
+    outdir: 'dist',
+    format: 'esm',
+    splitting: true,
+    chunkNames: 'chunks/[name]-[hash]',
+    packages: 'external',
+  }),
 ]);
 
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');

@@ -1,0 +1,5 @@
+#!/usr/bin/env node
+import { main } from '../src/cli/main.js';
+import { portmuxProgram } from '../src/cli/portmux.js';
+
+void main(portmuxProgram());

@@ -1,0 +1,47 @@
+/**
+ * What `portmux host` and `portmux agent` share: their options, and running until a signal comes.
+ */
+import { type Command, Option } from 'commander';
+import { type ChannelOptions, planChannel } from '../channel/address.js';
+import type { Running, ServiceOptions } from '../service/service.js';
+import type { LogOptions } from './logger.js';
+
+export interface DaemonOptions extends ChannelOptions, LogOptions {
+  control?: string;
+}
+
+const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'];
+/** How long a log reader that has stopped may hold up the exit. */
+const LAST_OUTPUT_MS = 500;
+
+export function withChannelOptions(command: Command): Command {
+  return command
+    .option('--listen <addr>', 'wait for the peer at unix:PATH')
+    .option('--connect <addr>', 'connect to the peer at unix:PATH, and keep trying')
+    .option('--stdio', 'use standard input and output as the channel');
+}
+
+export function withLogOptions(command: Command): Command {
+  return command
+    .addOption(new Option('--log-level <level>', 'the least that is logged').choices(LOG_LEVELS).default('info'))
+    .option('--log-file <path>', 'append the log to this file instead of stderr');
+}
+
+export async function runDaemon(
+  options: DaemonOptions,
+  start: (options: ServiceOptions) => Promise<Running>,
+): Promise<void> {
+  planChannel(options);
+  const stopping = new AbortController();
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stopping.abort());
+  const logger = await (await import('./logger.js')).createLogger(options);
+  try {
+    const running = await start({ ...options, logger, signal: stopping.signal });
+    const error = await running.closed;
+    if (error) throw error;
+  } catch (error) {
+    if (!stopping.signal.aborted) throw error;
+  } finally {
+    setTimeout(() => process.exit(), LAST_OUTPUT_MS).unref();
+  }
+}

@@ -1,0 +1,9 @@
+import type { Command } from 'commander';
+import { formatDump, type MuxDump } from '../mux/dump.js';
+import { queryCommand } from './query.js';
+
+export function dumpCommand(): Command {
+  return queryCommand<MuxDump>('dump', "show the channel's last frames and open streams", '/v1/dump', (dump) =>
+    formatDump(dump).trimEnd(),
+  );
+}

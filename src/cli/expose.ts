@@ -1,0 +1,45 @@
+/**
+ * `portmux expose`, and the part of it that `expose-port` shares.
+ */
+import { Command } from 'commander';
+import { printable } from '../base/untrusted.js';
+import type { ForwardInfo } from '../control/api.js';
+import type { ControlRequest } from '../control/client.js';
+import { formatEndpoint, parseForward } from '../forward/endpoint.js';
+import { type ClientOptions, controlClient, withClientOptions } from './client-options.js';
+import { withExamples } from './main.js';
+import { printResult } from './output.js';
+
+export interface ExposeOptions extends ClientOptions {
+  wait?: boolean;
+}
+
+export function withExposeArguments(command: Command): Command {
+  return withClientOptions(
+    command
+      .argument('<from>', 'where to listen, such as host:8080')
+      .argument('<to>', 'what to dial, such as guest:80')
+      .option('--wait', 'open the port only once a server listens at <to>'),
+  );
+}
+
+/** The endpoints are parsed here, so that a relative path is the caller's, and a mistake needs no host to be found. */
+export function exposeRequest(from: string, to: string, { wait }: ExposeOptions, hold: boolean): ControlRequest {
+  const spec = parseForward(from, to);
+  const body = { from: formatEndpoint(spec.from), to: formatEndpoint(spec.to), wait, hold };
+  return { method: 'POST', route: '/v1/forwards', body, patient: wait };
+}
+
+export function formatForward({ from, to }: ForwardInfo): string {
+  return printable(`${from} -> ${to}`);
+}
+
+export function exposeCommand(): Command {
+  const command = withExposeArguments(new Command('expose').description('add a forward, and leave it in place')).action(
+    async (from: string, to: string, options: ExposeOptions) => {
+      const request = exposeRequest(from, to, options, false);
+      printResult(options.json, await (await controlClient(options)).call<ForwardInfo>(request), formatForward);
+    },
+  );
+  return withExamples(command, 'portmux expose host:8080 guest:80', 'portmux expose guest:5432 host:5432');
+}

@@ -1,0 +1,44 @@
+/**
+ * Runs a command line: what a command throws becomes at most two lines on stderr, and an exit code.
+ */
+import { type Command, CommanderError } from 'commander';
+import { PortmuxError, toPortmuxError } from '../base/errors.js';
+import { VERSION } from '../base/version.js';
+
+const EXIT_FAILED = 1;
+const EXIT_USAGE = 2;
+const USAGE_CODES = new Set(['BAD_ENDPOINT', 'BAD_OPTION']);
+
+const examplesOf = new WeakMap<Command, string>();
+
+/** The examples end the command's help, and the first follows any error in its usage. */
+export function withExamples(command: Command, ...examples: string[]): Command {
+  examplesOf.set(command, examples[0] ?? '');
+  return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  ${example}`).join('\n')}`);
+}
+
+function takeOverErrors(command: Command): void {
+  command.configureOutput({ outputError: () => {} }).exitOverride((error) => {
+    // Commander has printed the help or the version.
+    if (error.exitCode === 0 || error.code === 'commander.help') throw error;
+    const message = error.message.replace(/^error: /, '').replace('\n', ' ');
+    throw new PortmuxError('BAD_OPTION', message, `For example: ${examplesOf.get(command)}`);
+  });
+  command.commands.forEach(takeOverErrors);
+}
+
+function report(name: string, thrown: unknown): number {
+  if (thrown instanceof CommanderError) return thrown.exitCode === 0 ? 0 : EXIT_USAGE;
+  const { code, message, hint } = toPortmuxError(thrown);
+  process.stderr.write(`${name}: ${message} [${code}]\n${hint === undefined ? '' : `${hint}\n`}`);
+  return USAGE_CODES.has(code) ? EXIT_USAGE : EXIT_FAILED;
+}
+
+export async function main(program: Command): Promise<void> {
+  takeOverErrors(program.version(VERSION));
+  try {
+    await program.parseAsync();
+  } catch (error) {
+    process.exitCode = report(program.name(), error);
+  }
+}

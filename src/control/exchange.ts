@@ -1,0 +1,64 @@
+/**
+ * One request on the control socket, and its response.
+ */
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { type Fields, isFields } from '../base/untrusted.js';
+import type { Controlled } from './api.js';
+
+export class Exchange {
+  readonly url: URL;
+  /** Aborted when the client has gone, in whatever way, and when the response is over. */
+  readonly signal: AbortSignal;
+  private readonly request: IncomingMessage;
+  private readonly response: ServerResponse;
+
+  constructor(request: IncomingMessage, response: ServerResponse) {
+    this.request = request;
+    this.response = response;
+    this.url = new URL(`http://localhost${request.url?.startsWith('/') ? request.url : '/'}`);
+    const gone = new AbortController();
+    response.on('close', () => gone.abort());
+    this.signal = gone.signal;
+  }
+
+  async readJson(): Promise<Fields> {
+    const chunks: Buffer[] = [];
+    let length = 0;
+    for await (const chunk of this.request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+      length += chunk.length;
+      if (length > LIMITS.controlBodyBytes) {
+        this.response.setHeader('Connection', 'close');
+        throw new PortmuxError('BAD_REQUEST', `the body is larger than ${LIMITS.controlBodyBytes} bytes`);
+      }
+      chunks.push(chunk);
+    }
+    let body: unknown;
+    try {
+      // TextDecoder drops a byte-order mark.
+      body = JSON.parse(new TextDecoder().decode(Buffer.concat(chunks)));
+    } catch (error) {
+      throw new PortmuxError('BAD_REQUEST', `the body is not JSON: ${(error as Error).message}`);
+    }
+    if (!isFields(body)) throw new PortmuxError('BAD_REQUEST', 'the body is not a JSON object');
+    return body;
+  }
+
+  text(body: string): void {
+    this.response.writeHead(200, { 'Content-Type': 'text/plain; charset=utf-8' }).end(body);
+  }
+
+  json(body: unknown, status = 200): void {
+    if (!this.response.headersSent) this.response.writeHead(status, { 'Content-Type': 'application/json' });
+    this.response.end(`${JSON.stringify(body)}\n`);
+  }
+
+  /** Sends a line and leaves the response open. `json` sends the last one. */
+  firstLine(body: unknown): void {
+    this.response.writeHead(200, { 'Content-Type': 'application/x-ndjson' }).write(`${JSON.stringify(body)}\n`);
+  }
+}
+
+/** By method and path, as in `GET /v1/status`. What a route throws becomes the response. */
+export type Routes = Readonly<Record<string, (exchange: Exchange, target: Controlled) => void | Promise<void>>>;

@@ -1,0 +1,38 @@
+/**
+ * Where the control socket is when nobody says.
+ */
+import { lstatSync, mkdirSync } from 'node:fs';
+import { tmpdir, userInfo } from 'node:os';
+import { join } from 'node:path';
+import { PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
+
+/** Under /tmp, another user may have made the folder first, in order to listen in our place or to give us orders. */
+function checkPrivate(folder: string): void {
+  const stats = lstatSync(folder, { throwIfNoEntry: false });
+  if (!stats || (stats.isDirectory() && stats.uid === process.geteuid?.() && (stats.mode & 0o077) === 0)) return;
+  throw new PortmuxError(
+    'FOLDER_UNSAFE',
+    'it is not a folder of yours with mode 0700',
+    'Remove it, or choose another socket with --control or $PORTMUX_CONTROL.',
+  );
+}
+
+/** With `create`, its folder is made. */
+export function defaultControlPath({ create }: { create: boolean }): string {
+  const { PORTMUX_CONTROL, XDG_RUNTIME_DIR } = process.env;
+  if (PORTMUX_CONTROL) return PORTMUX_CONTROL;
+  if (process.platform === 'win32') return `\\\\.\\pipe\\portmux-${userInfo().username}`;
+  const folder = XDG_RUNTIME_DIR ? join(XDG_RUNTIME_DIR, 'portmux') : join(tmpdir(), `portmux-${process.geteuid?.()}`);
+  try {
+    if (create && !lstatSync(folder, { throwIfNoEntry: false })) mkdirSync(folder, { mode: 0o700, recursive: true });
+    checkPrivate(folder);
+  } catch (error) {
+    const cause = toPortmuxError(error);
+    throw whileDoing(
+      `cannot use ${folder} for the control socket`,
+      cause,
+      cause.hint ?? 'Choose another socket with --control.',
+    );
+  }
+  return join(folder, 'control.sock');
+}

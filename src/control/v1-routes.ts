@@ -1,0 +1,42 @@
+/**
+ * portmux's own routes.
+ */
+import { abortable } from '../base/abort.js';
+import { PortmuxError } from '../base/errors.js';
+import { parseEndpoint, parseForward } from '../forward/endpoint.js';
+import type { Routes } from './exchange.js';
+
+const EXAMPLE = 'Send {"from": "host:8080", "to": "guest:80"}; "wait" and "hold" may be true or false.';
+
+export const v1Routes: Routes = {
+  'GET /v1/status': (exchange, target) => exchange.json(target.status()),
+
+  'GET /v1/dump': (exchange, target) => exchange.json(target.dump()),
+
+  'GET /v1/forwards': (exchange, target) => exchange.json(target.list().map((forward) => forward.info())),
+
+  async 'POST /v1/forwards'(exchange, target) {
+    const { from, to, wait = false, hold = false, ...rest } = await exchange.readJson();
+    const [unknown] = Object.keys(rest);
+    if (unknown !== undefined) throw new PortmuxError('BAD_REQUEST', `"${unknown}" is no field of a forward`, EXAMPLE);
+    if (typeof from !== 'string' || typeof to !== 'string' || typeof wait !== 'boolean' || typeof hold !== 'boolean') {
+      throw new PortmuxError('BAD_REQUEST', 'a field is missing or has the wrong type', EXAMPLE);
+    }
+    const { signal } = exchange;
+    const forward = await target.expose(parseForward(from, to), { wait, held: hold, signal });
+    if (!hold) {
+      exchange.json(forward.info());
+      return;
+    }
+    exchange.firstLine(forward.info());
+    await abortable(forward.removed, signal).catch(() => forward.remove());
+    exchange.json({ removed: true });
+  },
+
+  async 'DELETE /v1/forwards'(exchange, target) {
+    const from = exchange.url.searchParams.get('from');
+    if (from === null)
+      throw new PortmuxError('BAD_REQUEST', '"from" is missing', 'Ask for /v1/forwards?from=host:8080.');
+    exchange.json(await target.unexpose(parseEndpoint(from)));
+  },
+};

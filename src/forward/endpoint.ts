@@ -1,0 +1,150 @@
+/**
+ * The two ends of a forward, and their spelling: `host:8080`, `guest:[::1]:53/udp`, `host:/tmp/docker.sock`.
+ */
+import { resolve } from 'node:path';
+import { canonicalAddress, type Destination, formatDestination, MAX_PORT } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
+import { printable } from '../base/untrusted.js';
+import { isNamedPipe } from '../io/socket-file.js';
+
+export type Side = 'host' | 'guest';
+
+export interface Endpoint {
+  readonly side: Side;
+  /** The first of `count` ports in a row, or a path. */
+  readonly first: Destination;
+  readonly count: number;
+  /** A port that was written without `/tcp` or `/udp`. It is TCP unless something else says otherwise. */
+  readonly mayBeUdp?: boolean;
+}
+
+/** `from` listens and `to` is dialled. They are on different sides, and have the same count. */
+export interface ForwardSpec {
+  readonly from: Endpoint;
+  readonly to: Endpoint;
+}
+
+/** Thrown by the parts of a parser. Whoever knows the whole text turns it into an error. */
+export class SpellingFault extends Error {}
+
+export function explainingFaults<T>(subject: string, hint: string | undefined, parse: () => T): T {
+  try {
+    return parse();
+  } catch (error) {
+    if (!(error instanceof SpellingFault)) throw error;
+    throw new PortmuxError('BAD_ENDPOINT', printable(`${subject}: ${error.message}`), hint);
+  }
+}
+
+function parsePort(text: string): number {
+  if (text === '') throw new SpellingFault('a port is missing');
+  if (!/^\d+$/.test(text)) throw new SpellingFault(`"${text}" is not a port number`);
+  if (Number(text) > MAX_PORT) throw new SpellingFault(`port ${text} is above ${MAX_PORT}`);
+  return Number(text);
+}
+
+export function parsePorts(text: string): { port: number; count: number } {
+  const dash = text.indexOf('-', 1);
+  if (dash < 0) return { port: parsePort(text), count: 1 };
+  const [port, last] = [parsePort(text.slice(0, dash)), parsePort(text.slice(dash + 1))];
+  if (last < port) throw new SpellingFault(`the range ${text} runs backwards`);
+  if (port === 0) throw new SpellingFault(`the range ${text} starts at 0, which means any one free port`);
+  return { port, count: last - port + 1 };
+}
+
+/** Undefined for `localhost`, which means both loopbacks as no address does. */
+export function parseAddress(text: string): string | undefined {
+  if (text === '' || text.toLowerCase() === 'localhost') return undefined;
+  const inner = /^\[(.*)\]$/.exec(text)?.[1];
+  const address = canonicalAddress(inner ?? text);
+  if (address === undefined) throw new SpellingFault(`"${text}" is not an IP address`);
+  if (inner === undefined && text.includes(':')) throw new SpellingFault(`an IPv6 address needs brackets: [${text}]`);
+  return address;
+}
+
+/** Takes `/tcp` or `/udp` off the end. */
+export function splitProtocol(text: string): [rest: string, protocol: 'tcp' | 'udp' | undefined] {
+  const slash = text.indexOf('/');
+  if (slash < 0) return [text, undefined];
+  const name = text.slice(slash + 1).toLowerCase();
+  if (name !== 'tcp' && name !== 'udp') throw new SpellingFault(`"/${text.slice(slash + 1)}" is neither /tcp nor /udp`);
+  return [text.slice(0, slash), name];
+}
+
+/** Splits at the last colon that is outside brackets. */
+export function splitLast(text: string): [before: string, last: string] {
+  const colon = text.lastIndexOf(':');
+  return colon < 0 || colon < text.lastIndexOf(']') ? ['', text] : [text.slice(0, colon), text.slice(colon + 1)];
+}
+
+function parsePath(side: Side, path: string): Destination {
+  if (path.includes('\0')) throw new SpellingFault('a path cannot hold a zero byte');
+  if (!path.startsWith('.')) return { protocol: 'unix', path };
+  if (side === 'guest') throw new SpellingFault("a guest's path must be absolute");
+  return { protocol: 'unix', path: resolve(path) };
+}
+
+function parseParts(text: string): Endpoint {
+  const [, side, rest] = /^(host|guest):(.*)$/s.exec(text) ?? [];
+  if (rest === undefined) throw new SpellingFault('it must start with host: or guest:');
+  if (/^\.{0,2}\//.test(rest) || isNamedPipe(rest)) {
+    return { side: side as Side, first: parsePath(side as Side, rest), count: 1 };
+  }
+  const [place, protocol] = splitProtocol(rest);
+  const [addressText, portText] = splitLast(place);
+  const { port, count } = parsePorts(portText);
+  const first = { protocol: protocol ?? 'tcp', address: parseAddress(addressText), port };
+  return { side: side as Side, first, count, mayBeUdp: protocol === undefined };
+}
+
+export function parseEndpoint(text: string): Endpoint {
+  const hint = 'Write it like host:8080, host:0.0.0.0:8080, guest:[::1]:53/udp, guest:9000-9010 or guest:/run/db.sock.';
+  return explainingFaults(`bad endpoint "${text}"`, hint, () => parseParts(text));
+}
+
+export function withProtocol(endpoint: Endpoint, protocol: 'tcp' | 'udp'): Endpoint {
+  const { side, first, count } = endpoint;
+  return first.protocol === 'unix' ? endpoint : { side, count, first: { ...first, protocol } };
+}
+
+export function withPort(endpoint: Endpoint, port: number): Endpoint {
+  const { side, first, count } = endpoint;
+  return first.protocol === 'unix' ? endpoint : { side, count, first: { ...first, port } };
+}
+
+/** What makes two well-formed endpoints no forward. */
+export function checkSpec(spec: ForwardSpec): ForwardSpec {
+  const { from, to } = spec;
+  if (from.side === to.side) throw new SpellingFault(`both ends are on the ${from.side}`);
+  if ((from.first.protocol === 'udp') !== (to.first.protocol === 'udp')) {
+    throw new SpellingFault('UDP can only be forwarded to UDP');
+  }
+  if (from.count !== to.count)
+    throw new SpellingFault(`the ranges differ in length: ${from.count} and ${to.count} ports`);
+  if (to.first.protocol !== 'unix' && to.first.port === 0) throw new SpellingFault('port 0 cannot be dialled');
+  return spec;
+}
+
+export function parseForward(fromText: string, toText: string): ForwardSpec {
+  const [from, to] = [parseEndpoint(fromText), parseEndpoint(toText)];
+  const udp = from.first.protocol === 'udp' || to.first.protocol === 'udp';
+  const settle = (end: Endpoint): Endpoint => (udp && end.mayBeUdp ? withProtocol(end, 'udp') : end);
+  const hint = 'Write it like host:8080 guest:80, host:8000-8010 guest:9000-9010, or host:5353/udp guest:53/udp.';
+  return explainingFaults(`bad forward ${fromText} ${toText}`, hint, () =>
+    checkSpec({ from: settle(from), to: settle(to) }),
+  );
+}
+
+/** The `index`th port of a range. */
+export function nthDestination(first: Destination, index: number): Destination {
+  return index === 0 || first.protocol === 'unix' ? first : { ...first, port: first.port + index };
+}
+
+/** `parseEndpoint` reads it back. */
+export function formatEndpoint({ side, first, count }: Endpoint): string {
+  return `${side}:${first.protocol === 'unix' ? first.path : formatDestination(first, count)}`;
+}
+
+export function isAnyPort({ first }: Endpoint): boolean {
+  return first.protocol !== 'unix' && first.port === 0;
+}

@@ -1,0 +1,135 @@
+/**
+ * The forwards of a host, by the endpoint that they listen on. A forward has its place from the moment it is asked
+ * for, so two requests for one endpoint cannot both wait for it.
+ */
+import { abortable, sleep, throwIfAborted, withSignals } from '../base/abort.js';
+import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { printable } from '../base/untrusted.js';
+import type { ExposeRequest, ForwardInfo } from '../control/api.js';
+import { type Endpoint, type ForwardSpec, formatEndpoint, isAnyPort, withProtocol } from '../forward/endpoint.js';
+import type { Mux } from '../mux/mux.js';
+import type { GuestPolicy } from '../policy/guest-policy.js';
+import type { Service } from '../service/service.js';
+import { askToPrune } from './agent-requests.js';
+import type { ForwardContext, HostForward } from './forward.js';
+import { LocalForward } from './local-forward.js';
+import { ReverseForward } from './reverse-forward.js';
+
+function describe(forward: HostForward): string {
+  const { from, to } = forward.info();
+  return printable(`${from} -> ${to}`);
+}
+
+export class ForwardTable {
+  private readonly forwards = new Set<HostForward>();
+  /** Leaves out those that wait for any free port. */
+  private readonly byEndpoint = new Map<string, HostForward>();
+  private readonly opening = new Map<HostForward, Promise<void>>();
+  private readonly service: Service;
+  private readonly context: ForwardContext;
+
+  constructor(service: Service, policy: GuestPolicy) {
+    this.service = service;
+    this.context = {
+      service,
+      policy,
+      toGuest: service.intake(service.link, 'guest'),
+      isTaken: (from) => this.find(from) !== undefined,
+      onRemove: (forward) => {
+        this.forwards.delete(forward);
+        if (this.find(forward.spec.from) === forward) this.byEndpoint.delete(formatEndpoint(forward.spec.from));
+        if (!this.opening.has(forward) && !service.signal.aborted) service.log.info(`removed ${describe(forward)}`);
+      },
+    };
+  }
+
+  list(): HostForward[] {
+    return [...this.forwards];
+  }
+
+  /** Asking again for a forward that is there is no error, unless either request holds it. */
+  async expose(spec: ForwardSpec, request: ExposeRequest): Promise<HostForward> {
+    throwIfAborted(this.service.signal);
+    const present = this.find(spec.from);
+    if (present) {
+      if (present.held || request.held || formatEndpoint(present.spec.to) !== formatEndpoint(spec.to))
+        throw this.takenError(present);
+      await abortable(this.opening.get(present) ?? Promise.resolve(), request.signal);
+      return present;
+    }
+    const forward = new (spec.from.side === 'host' ? LocalForward : ReverseForward)(this.context, spec, request);
+    this.forwards.add(forward);
+    this.index(forward);
+    const opened = withSignals([forward.signal, request.signal], (signal) => this.open(forward, request, signal));
+    this.opening.set(forward, opened);
+    try {
+      await opened;
+    } catch (error) {
+      void forward.remove();
+      throw error;
+    } finally {
+      this.opening.delete(forward);
+    }
+    this.service.log.info(`forwarding ${describe(forward)}`);
+    return forward;
+  }
+
+  /** `/udp` may be left out, as it may when the forward is made. */
+  async unexpose(from: Endpoint): Promise<ForwardInfo> {
+    const forward = this.find(from) ?? (from.mayBeUdp ? this.find(withProtocol(from, 'udp')) : undefined);
+    if (!forward) {
+      throw new PortmuxError(
+        'NO_FORWARD',
+        printable(`there is no forward from ${formatEndpoint(from)}`),
+        '`portmux ls` lists them.',
+      );
+    }
+    const info = forward.info();
+    await forward.remove(new PortmuxError('ABORTED', `${describe(forward)} was removed before it opened`));
+    return info;
+  }
+
+  onUp(mux: Mux): void {
+    for (const forward of this.forwards) forward.onUp(mux);
+    void askToPrune(mux);
+  }
+
+  onDown(): void {
+    for (const forward of this.forwards) forward.onDown();
+  }
+
+  removeAll(): void {
+    for (const forward of this.forwards) void forward.remove(this.service.signal.reason);
+  }
+
+  private find(from: Endpoint): HostForward | undefined {
+    return this.byEndpoint.get(formatEndpoint(from));
+  }
+
+  private index(forward: HostForward): void {
+    const { from } = forward.spec;
+    const present = this.find(from);
+    // Any free port can turn out to be one that another forward is waiting to open.
+    if (present && present !== forward) throw this.takenError(present);
+    if (!isAnyPort(from)) this.byEndpoint.set(formatEndpoint(from), forward);
+  }
+
+  private async open(forward: HostForward, { wait }: ExposeRequest, signal: AbortSignal): Promise<void> {
+    while (wait && !(await forward.serverListens(signal))) await sleep(LIMITS.waitPollMs, signal);
+    throwIfAborted(signal);
+    await forward.open(signal);
+    throwIfAborted(signal);
+    this.index(forward);
+  }
+
+  private takenError(present: HostForward): PortmuxError {
+    const { from } = present.spec;
+    const text = printable(formatEndpoint(from));
+    return new PortmuxError(
+      from.first.protocol === 'unix' ? 'PATH_IN_USE' : 'PORT_IN_USE',
+      `cannot listen on ${text}: in use by the forward ${describe(present)}`,
+      `Choose another, or remove that one with \`portmux unexpose ${text}\`.`,
+    );
+  }
+}

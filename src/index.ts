@@ -1,0 +1,11 @@
+/**
+ * The public library. All else is private.
+ */
+export { type Agent, type AgentOptions, startAgent } from './agent/agent.js';
+export type { Destination } from './base/destination.js';
+export { type ErrorCode, PortmuxError } from './base/errors.js';
+export type { Logger } from './base/log.js';
+export { createMultiplexer, type Multiplexer, type MultiplexerOptions } from './channel/multiplexer.js';
+export type { MuxStream } from './channel/stream-duplex.js';
+export type { ForwardInfo, Status } from './control/api.js';
+export { type ExposeOptions, type Forward, type Host, type HostOptions, startHost } from './host/host.js';
