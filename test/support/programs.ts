@@ -1,0 +1,95 @@
+// Runs programs for a test, and ends them with it.
+import { spawn } from 'node:child_process';
+import { EventEmitter, once } from 'node:events';
+import { accessSync, chmodSync, constants, mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { delimiter, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+
+const SEARCH_PATH = [process.env.PATH, '/usr/sbin', '/sbin'].join(delimiter);
+
+function isOnPath(name) {
+  return SEARCH_PATH.split(delimiter).some((folder) => {
+    try {
+      accessSync(join(folder, name), constants.X_OK);
+      return true;
+    } catch {
+      return false;
+    }
+  });
+}
+
+/** For tap's `skip` option: the reason, or false if all the tools are there. */
+export function lacking(...tools) {
+  const missing = tools.filter((tool) => !isOnPath(tool));
+  return missing.length > 0 && `needs ${missing.join(', ')} on PATH`;
+}
+
+/** A folder with a path short enough for sockets. */
+export function tempFolder(t) {
+  const folder = mkdtempSync(join(tmpdir(), 'pm-'));
+  chmodSync(folder, 0o755);
+  t.teardown(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+export class Program {
+  stdout = '';
+  stderr = '';
+  child;
+  /** Resolves with `{ code, signal, stdout, stderr }` once it has ended and its output is in. */
+  ended;
+  #changes = new EventEmitter().setMaxListeners(0);
+  #over = false;
+
+  /** It gets PATH and `env`, and none of the variables by which tap instruments child processes. */
+  constructor(t, argv, { env = {}, ...options } = {}) {
+    const variables = Object.entries({ PATH: SEARCH_PATH, ...env }).map(([name, value]) => `${name}=${value}`);
+    this.child = spawn('env', ['-i', ...variables, ...argv.map(String)], options);
+    for (const name of ['stdout', 'stderr']) {
+      this.child[name]?.setEncoding('utf8').on('data', (text) => {
+        this[name] += text;
+        this.#changes.emit('change');
+      });
+    }
+    this.ended = once(this.child, 'close').then(([code, signal]) => {
+      this.#over = true;
+      this.#changes.emit('change');
+      return { code, signal, stdout: this.stdout, stderr: this.stderr };
+    });
+    t.teardown(() => this.#dispose());
+  }
+
+  get pid() {
+    return this.child.pid;
+  }
+
+  /** Resolves with the `nth` match of the pattern in its stdout and stderr. Rejects if it ends first. */
+  async says(pattern, nth = 1) {
+    for (;;) {
+      const match = [...`${this.stdout}\n${this.stderr}`.matchAll(new RegExp(pattern, 'gm'))][nth - 1];
+      if (match) return match;
+      if (this.#over) throw new Error(`it ended without saying ${pattern}:\n${this.stdout}${this.stderr}`);
+      await once(this.#changes, 'change');
+    }
+  }
+
+  stop(signal = 'SIGTERM') {
+    this.child.kill(signal);
+    return this.ended;
+  }
+
+  async #dispose() {
+    const force = setTimeout(() => this.child.kill('SIGKILL'), 5000);
+    this.child.kill('SIGCONT');
+    await this.stop();
+    clearTimeout(force);
+  }
+}
+
+/** Runs a program to its end. */
+export function run(t, argv, options = {}) {
+  return new Program(t, argv, { stdio: ['ignore', 'pipe', 'pipe'], ...options }).ended;
+}
