@@ -1,7 +1,7 @@
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** Every limit and timeout, each with its reason. docs/reference.md has the same table. */
+/** Every limit and timeout, each with its reason. docs/limits.md has the same table. */
 export const LIMITS = {
   /** A stream's first window. vpnkit's size, and all that a stream costs while its reader is stopped from the start. */
   initialWindowBytes: 64 * KiB,

@@ -1,0 +1,55 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import t from 'tap';
+import { startAgent, startHost } from '../../src/index.js';
+import { onBothBackEnds } from '../support/commands.js';
+import { startPair } from '../support/library.js';
+import { tempFolder } from '../support/programs.js';
+import { echoServer, exchange } from '../support/sockets.js';
+
+onBothBackEnds(t, 'forwards are added, listed and removed', async (t, io) => {
+  const { host } = await startPair(t, io);
+  const server = await echoServer(t);
+  const local = await host.expose('host:0', `guest:${server.port}`);
+  const reverse = await host.expose('guest:0', `host:${server.port}`);
+  t.strictSame(await Promise.all([exchange(t, local.port, 'a'), exchange(t, reverse.port, 'b')]), ['a', 'b']);
+  t.strictSame(host.forwards(), [
+    { from: `host:${local.port}`, to: `guest:${server.port}`, state: 'active', held: false },
+    { from: `guest:${reverse.port}`, to: `host:${server.port}`, state: 'active', held: false },
+  ]);
+  t.match(host.status(), { role: 'host', io, connected: true, peer: { name: 'guest' }, forwards: 2 });
+  await local.close();
+  await host.unexpose(reverse.from);
+  for (const { port } of [local, reverse]) await t.rejects(exchange(t, port, 'x'), { code: 'ECONNREFUSED' });
+  await t.rejects(host.unexpose(local.from), { code: 'NO_FORWARD' });
+  await t.rejects(host.expose(`host:${server.port}`, 'guest:1'), { code: 'PORT_IN_USE' });
+  await t.rejects(host.expose('host:x', 'guest:1'), { code: 'BAD_ENDPOINT' });
+});
+
+t.test('a signal cancels a wait, and stops a host', async (t) => {
+  const folder = tempFolder(t);
+  const [listen, control] = ['channel', 'control'].map((name) => join(folder, name));
+  const [stop, cancel] = [new AbortController(), new AbortController()];
+  const host = await startHost({ listen, control, signal: stop.signal });
+  const cancelled = host.expose('host:0', 'guest:1', { wait: true, signal: cancel.signal });
+  cancel.abort();
+  await t.rejects(cancelled, { code: 'ABORTED' });
+  t.strictSame(host.forwards(), []);
+
+  const waits = [host.expose('guest:0', 'host:1'), host.connected()].map((wait) =>
+    t.rejects(wait, { code: 'STOPPED' }),
+  );
+  stop.abort();
+  await Promise.all(waits);
+  t.equal(await host.closed, undefined);
+  t.strictSame([listen, control].filter(existsSync), []);
+  await t.rejects(host.expose('host:0', 'guest:1'), { code: 'STOPPED' });
+});
+
+t.test('a start that fails leaves nothing open', async (t) => {
+  const control = join(tempFolder(t), 'control');
+  await t.rejects(startHost({ listen: '/nowhere/channel', control }), { code: 'FOLDER_MISSING' });
+  t.notOk(existsSync(control));
+  await t.rejects(startAgent({}), { code: 'BAD_OPTION' });
+  await t.rejects(startAgent({ connect: control, signal: AbortSignal.abort() }), { code: 'ABORTED' });
+});
