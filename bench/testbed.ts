@@ -27,7 +27,7 @@ export class Testbed {
   readonly workspace: Workspace;
   readonly host: Namespace;
   readonly guest: Namespace;
-  readonly #folder: string;
+  readonly folder: string;
   readonly #daemons = new Set<Daemon>();
   #logCount = 0;
 
@@ -35,7 +35,7 @@ export class Testbed {
     this.workspace = workspace;
     this.host = host;
     this.guest = guest;
-    this.#folder = workspace.privateFolder();
+    this.folder = workspace.privateFolder();
   }
 
   /** The caller closes it. */
@@ -52,7 +52,7 @@ export class Testbed {
   }
 
   path(name: string): string {
-    return join(this.#folder, name);
+    return join(this.folder, name);
   }
 
   /** Writes a new file and gives its path. */

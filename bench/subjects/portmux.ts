@@ -1,34 +1,19 @@
 /** `portmux host` and `portmux agent` from dist/, over a Unix socket, with default settings. */
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { SERVICES } from '../route.js';
+import { BUNDLE, CHECKOUT, stageBundle } from '../system/bundle.js';
 import { type Command, run } from '../system/child.js';
-import type { Workspace } from '../system/workspace.js';
 import type { Testbed } from '../testbed.js';
 import { type Deployment, forwardedRoute, type Subject } from './subject.js';
 
 type BackEnd = 'linux' | 'portable';
 
-const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
-const BUNDLE = 'dist/portmux.cjs';
-/** The bundle holds every dependency but koffi and its prebuilt binaries. */
-const RUNTIME_FOLDERS: readonly string[] = ['dist', 'node_modules/koffi', 'node_modules/@koromix'];
-
-/** The checkout may be closed to the ordinary user, so portmux runs from a copy. */
-function stageBundle(workspace: Workspace): string {
-  for (const folder of RUNTIME_FOLDERS) {
-    if (existsSync(join(CHECKOUT, folder))) workspace.stage(join(CHECKOUT, folder), folder);
-  }
-  return join(workspace.root, BUNDLE);
-}
-
 async function deploy(testbed: Testbed, backEnd: BackEnd): Promise<Deployment> {
-  const node = testbed.workspace.runnable(process.execPath);
   const bundle = stageBundle(testbed.workspace);
   const command = (verb: string, ...args: string[]): Command => ({
     name: `portmux ${verb}`,
-    argv: [node, bundle, verb, ...args],
+    argv: [...bundle, verb, ...args],
     env: { PORTMUX_IO: backEnd },
   });
   const channel = testbed.path('channel.sock');
