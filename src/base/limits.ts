@@ -13,6 +13,12 @@ export const LIMITS = {
   maxPayloadBytes: 256 * KiB,
   /** What a stream may send in each round while the channel is congested, so that a keystroke never waits for a turn. */
   congestedTurnBytes: 32 * KiB,
+  /** What all such turns of one round may add up to. */
+  congestedRoundBytes: 4 * MiB,
+  /** The path in an Open. No system's sockets or named pipes have longer ones. */
+  openPathBytes: 512,
+  /** The msgpack map of a handshake, a Reset or a control message. */
+  messageBytes: 8 * KiB,
   /** Frames other than Data that may pile up for a peer that does not read. */
   channelBacklogBytes: 16 * MiB,
   /** Open streams of one channel, and flows of one process. Above any common descriptor limit's worth of clients. */
@@ -68,6 +74,11 @@ export const LIMITS = {
   udpFallbackMs: 1_000,
   /** Bytes that arrived before a reset get this long to find room. Then the reset overtakes them. */
   resetGraceMs: 1_000,
+  /**
+   * On the portable back end, how long a client that still sends gets to read the rest of a long answer from a server
+   * that has closed. The linux one can see when that is done.
+   */
+  lingerMs: 30_000,
   /** A child process, or a channel's last frames, get this long before force is used. */
   stopGraceMs: 2_000,
   /** `--wait` looks for the server this often. */

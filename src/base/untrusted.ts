@@ -20,6 +20,11 @@ export function printable(text: string): string {
   return bounded.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (found) => `\\u{${found.codePointAt(0)?.toString(16)}}`);
 }
 
+/** An error for the peer, cut to the length that the peer would print. */
+export function briefFields({ code, message, hint }: PortmuxError): object {
+  return { code, message: message.slice(0, LIMITS.peerTextChars), hint: hint?.slice(0, LIMITS.peerTextChars) };
+}
+
 /** The inverse of `errorFields`. A code that this version does not know becomes IO_ERROR. */
 export function errorFromFields(value: unknown): PortmuxError {
   const { code, message, hint } = isFields(value) ? value : ({} as Fields);

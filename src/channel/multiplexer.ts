@@ -10,7 +10,6 @@ import { VERSION } from '../base/version.js';
 import { NodeConnection } from '../io/portable/node-connection.js';
 import { systemTimers } from '../io/timers.js';
 import { formatDump } from '../mux/dump.js';
-import { MAX_PATH_BYTES } from '../mux/frames.js';
 import { newInstance } from '../mux/hello.js';
 import type { Stream } from '../mux/stream.js';
 import { Channel } from './channel.js';
@@ -44,7 +43,7 @@ interface Acceptor {
 
 function checkedDestination(value: Destination): Destination {
   const destination = toDestination({ ...value });
-  if (destination && (destination.protocol !== 'unix' || Buffer.byteLength(destination.path) <= MAX_PATH_BYTES))
+  if (destination && (destination.protocol !== 'unix' || Buffer.byteLength(destination.path) <= LIMITS.openPathBytes))
     return destination;
   const hint =
     "Give { protocol: 'tcp', port: 80 }, with an IP `address` if needed, or { protocol: 'unix', path: '/run/db' }.";
@@ -76,6 +75,7 @@ export function createMultiplexer(duplex: Duplex, options: MultiplexerOptions = 
     {
       onReady: openEarlyDials,
       onStream(stream) {
+        stream.keepsWholeInbound = true;
         const [acceptor] = acceptors;
         if (acceptor) acceptor.resolve(stream);
         else if (unaccepted.length < LIMITS.unacceptedStreams) unaccepted.push(stream);

@@ -56,6 +56,7 @@ export class StreamDuplex extends Duplex implements MuxStream {
 
   attach(stream: Stream): void {
     this.stream = stream;
+    stream.keepsWholeInbound = true;
     this.connection = connectionOf(stream);
     for (const apply of this.settings.splice(0)) apply(stream);
     this.connection.confirm();

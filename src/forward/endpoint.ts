@@ -4,6 +4,7 @@
 import { resolve } from 'node:path';
 import { canonicalAddress, type Destination, formatDestination, MAX_PORT } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
 import { printable } from '../base/untrusted.js';
 import { isNamedPipe } from '../io/socket-file.js';
 
@@ -79,6 +80,7 @@ export function splitLast(text: string): [before: string, last: string] {
 
 function parsePath(side: Side, path: string): Destination {
   if (path.includes('\0')) throw new SpellingFault('a path cannot hold a zero byte');
+  if (Buffer.byteLength(path) > LIMITS.openPathBytes) throw new SpellingFault('the path is far too long for a socket');
   if (!path.startsWith('.')) return { protocol: 'unix', path };
   if (side === 'guest') throw new SpellingFault("a guest's path must be absolute");
   return { protocol: 'unix', path: resolve(path) };

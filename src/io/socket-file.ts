@@ -1,7 +1,7 @@
 /**
  * Listening on a path. A socket file that nobody listens on is replaced; a live one, or any other file, never is.
  */
-import { lstatSync, type Stats, statSync, unlinkSync } from 'node:fs';
+import { linkSync, lstatSync, renameSync, type Stats, statSync, unlinkSync } from 'node:fs';
 import { connect } from 'node:net';
 import { dirname } from 'node:path';
 import { isMainThread } from 'node:worker_threads';
@@ -94,6 +94,16 @@ export function privately<T>(bind: () => T): T {
   }
 }
 
+/** Returns whether it worked. A file that cannot be removed is found stale by the next listener. */
+function tolerantly(change: () => void): boolean {
+  try {
+    change();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 /** Makes way for `bind`, and has the listener remove its file when it closes. */
 export async function listenOnPath(path: string, bind: () => Promise<Listener>): Promise<Listener> {
   try {
@@ -103,12 +113,12 @@ export async function listenOnPath(path: string, bind: () => Promise<Listener>):
     return {
       port: 0,
       close(): void {
-        try {
-          removeIfSame(path, created);
-        } catch {
-          // The folder has become read-only. The next listener finds the file stale.
-        }
+        const aside = `${path}.${process.pid}.aside`;
+        tolerantly(() => removeIfSame(path, created));
+        // Node removes whatever has the path when it closes a server, though that may be a successor's socket by now.
+        const kept = !isNamedPipe(path) && tolerantly(() => linkSync(path, aside));
         listener.close();
+        if (kept && tolerantly(() => renameSync(aside, path))) tolerantly(() => unlinkSync(aside));
       },
     };
   } catch (thrown) {

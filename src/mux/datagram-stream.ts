@@ -132,6 +132,17 @@ export class DatagramStream extends DatagramConnection {
     this.stream.confirm();
   }
 
+  /** Sends the datagrams that wait for credit first. */
+  override end(): void {
+    super.close();
+  }
+
+  /** Drops them: once the flow is gone, nothing would bound how many streams hold some. */
+  override close(): void {
+    if (!this.closed) this.stream.dropUnsent();
+    super.close();
+  }
+
   write(bytes: Buffer, start: number, end: number): void {
     const length = end - start;
     if (this.closed || length > MAX_DATAGRAM_BYTES || this.stream.room() < HEADER_BYTES + length) return;

@@ -2,6 +2,7 @@
  * The layout of the handshake and the frames, and their encoder. docs/protocol.md describes them.
  */
 import { addressFromBytes, addressToBytes, type Destination } from '../base/destination.js';
+import { LIMITS } from '../base/limits.js';
 import type { Sink } from '../io/connection.js';
 
 export const MAGIC = Buffer.from('https://github.com/moby/vpnkit multiplexer protocol\n');
@@ -28,9 +29,6 @@ export const BODY_OFFSET = 7;
 export const DATA_HEADER_BYTES = BODY_OFFSET + 4;
 export const WINDOW_FRAME_BYTES = BODY_OFFSET + 8;
 export const MAX_HEADER_BYTES = 0xffff;
-export const MAX_BODY_BYTES = MAX_HEADER_BYTES - BODY_OFFSET;
-/** An Open's body less its connection type, protocol and path length. */
-export const MAX_PATH_BYTES = MAX_BODY_BYTES - 4;
 
 const MULTIPLEXED = 2;
 const PROTOCOL_NUMBERS = { tcp: 1, udp: 2, unix: 3 } as const;
@@ -44,6 +42,7 @@ export function parseOpen(bytes: Buffer, start: number, end: number): Destinatio
   const length = bytes.readUInt16LE(start + 2);
   if (protocol === PROTOCOL_NUMBERS.unix) {
     if (at + length !== end) return 'an Open whose lengths disagree';
+    if (length > LIMITS.openPathBytes) return `an Open with a path of ${length} bytes`;
     return { protocol: 'unix', path: bytes.toString('utf8', at, end) };
   }
   if (protocol !== PROTOCOL_NUMBERS.tcp && protocol !== PROTOCOL_NUMBERS.udp) return `an Open for protocol ${protocol}`;
@@ -81,7 +80,7 @@ export class FrameEncoder {
     scratch[BODY_OFFSET] = MULTIPLEXED;
     scratch[BODY_OFFSET + 1] = PROTOCOL_NUMBERS[destination.protocol];
     if (destination.protocol === 'unix') {
-      const length = scratch.write(destination.path, at, MAX_PATH_BYTES);
+      const length = scratch.write(destination.path, at, LIMITS.openPathBytes);
       scratch.writeUInt16LE(length, at - 2);
       return this.emit(Command.Open, id, at + length);
     }
@@ -100,7 +99,7 @@ export class FrameEncoder {
     return this.emit(Command.Window, id, this.scratch.writeUInt32LE(Math.floor(limit / 2 ** 32), BODY_OFFSET + 4));
   }
 
-  /** Any frame whose body is absent or opaque. A body has at most MAX_BODY_BYTES. */
+  /** Any frame whose body is absent or opaque. A body has at most `messageBytes`. */
   plain(command: Command, id: number, body?: Buffer): number {
     return this.emit(command, id, BODY_OFFSET + (body?.copy(this.scratch, BODY_OFFSET) ?? 0));
   }

@@ -1,7 +1,8 @@
 /**
- * Plain msgpack maps, with none of msgpackr's own extensions, so that any implementation can read them.
+ * Plain msgpack maps, written with none of msgpackr's own extensions, so that any implementation can read them.
  */
 import { Packr } from 'msgpackr';
+import { LIMITS } from '../base/limits.js';
 import { type Fields, isFields } from '../base/untrusted.js';
 
 const codec = new Packr({
@@ -17,8 +18,9 @@ export function encodeMap(fields: object): Buffer {
   return codec.pack(JSON.parse(JSON.stringify(fields)));
 }
 
-/** Undefined if the bytes are anything but one map. */
+/** Undefined if the bytes are anything but one map of a modest size. */
 export function decodeMap(bytes: Buffer): Fields | undefined {
+  if (bytes.length > LIMITS.messageBytes) return undefined;
   try {
     // The bytes are lent, and msgpackr would return views of them.
     const value: unknown = codec.unpack(Buffer.from(bytes));

@@ -6,9 +6,9 @@
  */
 import type { AbortOptions } from '../base/abort.js';
 import type { Destination } from '../base/destination.js';
-import { errorFields, PortmuxError, whileDoing } from '../base/errors.js';
+import { PortmuxError, whileDoing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
-import { errorFromFields, type Fields } from '../base/untrusted.js';
+import { briefFields, errorFromFields, type Fields } from '../base/untrusted.js';
 import { AMPLE_ROOM, type ConnectionHandler, type Pipe, type Transport } from '../io/connection.js';
 import { FrameDecoder, type FrameHandler, protocolError } from './decoder.js';
 import type { MuxDump } from './dump.js';
@@ -125,7 +125,7 @@ export class Mux implements FrameHandler {
   /** Tells the peer why, resets all streams, and closes the transport once the last frames are out. */
   close(error: PortmuxError): void {
     if (this.error) return;
-    if (this.peer?.features.has('control')) this.requests.notify('goodbye', errorFields(error));
+    if (this.peer?.features.has('control')) this.requests.notify('goodbye', briefFields(error));
     this.end(error);
   }
 

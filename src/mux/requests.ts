@@ -2,9 +2,10 @@
  * Control messages: requests with their replies, and notices, which get none.
  */
 import { type AbortOptions, abortable } from '../base/abort.js';
-import { errorFields, PortmuxError, toPortmuxError } from '../base/errors.js';
-import { errorFromFields, type Fields, isFields, printable } from '../base/untrusted.js';
-import { Command, MAX_BODY_BYTES } from './frames.js';
+import { PortmuxError, toPortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { briefFields, errorFromFields, type Fields, isFields, printable } from '../base/untrusted.js';
+import { Command } from './frames.js';
 import { encodeMap } from './msgpack.js';
 import type { Sender } from './sender.js';
 
@@ -67,12 +68,12 @@ export class Requests {
     }
     new Promise((resolve) => resolve(method(params)))
       .then((result) => reply({ result }))
-      .catch((error) => reply({ error: errorFields(toPortmuxError(error)) }));
+      .catch((error) => reply({ error: briefFields(toPortmuxError(error)) }));
   }
 
   private send(message: object): void {
     const body = encodeMap(message);
-    if (body.length > MAX_BODY_BYTES) throw new PortmuxError('LIMIT_REACHED', 'a control message is too long');
+    if (body.length > LIMITS.messageBytes) throw new PortmuxError('LIMIT_REACHED', 'a control message is too long');
     this.sender.plain(Command.Control, 0, body);
   }
 }

@@ -30,6 +30,8 @@ export class Sender {
   private round = 0;
   /** Frames other than Data, since the transport last had room. No window bounds these. */
   private backlogBytes = 0;
+  /** Data of this round's short turns. A peer that opens stream after stream would otherwise get a turn for each. */
+  private congestedBytes = 0;
   private stopped = false;
 
   constructor(transport: Transport, events: EventRing) {
@@ -52,7 +54,8 @@ export class Sender {
   /** The largest payload that the stream may send now. After a 0, its `onTurn` is called. */
   room(stream: TurnTaker): number {
     if (this.transport.room() > 0) return LIMITS.maxPayloadBytes;
-    if (stream.lastRound !== this.round) return LIMITS.congestedTurnBytes;
+    if (stream.lastRound !== this.round && this.congestedBytes < LIMITS.congestedRoundBytes)
+      return LIMITS.congestedTurnBytes;
     if (!stream.waitsForTurn) {
       stream.waitsForTurn = true;
       this.waiting.add(stream);
@@ -70,7 +73,7 @@ export class Sender {
 
   onDrain(): void {
     this.round++;
-    this.backlogBytes = 0;
+    this.backlogBytes = this.congestedBytes = 0;
     // Those that queue up again meanwhile are behind `left`, and wait for the next round.
     let left = this.waiting.size;
     for (const stream of this.waiting) {
@@ -111,6 +114,7 @@ export class Sender {
 
   private dataHeader(stream: TurnTaker, length: number): void {
     stream.lastRound = this.round;
+    if (this.transport.room() === 0) this.congestedBytes += length;
     this.hasSent = true;
     this.encoder.data(stream.id, length);
     this.events.record(true, Command.Data, stream.id, length);

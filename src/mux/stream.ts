@@ -11,7 +11,7 @@
  */
 import { type Destination, formatDestination } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
-import { LIMITS } from '../base/limits.js';
+import { briefFields } from '../base/untrusted.js';
 import { ByteQueue } from '../io/byte-queue.js';
 import { type Connection, type ConnectionHandler, NO_HANDLER, NOT_STARTED, type Pipe } from '../io/connection.js';
 import type { StreamDump } from './dump.js';
@@ -34,6 +34,8 @@ export class Stream implements Connection, TurnTaker {
   readonly destination: Destination;
   lastRound = -1;
   waitsForTurn = false;
+  /** If all of the peer's bytes have arrived, the channel's end fails only the writes. By default it is a reset. */
+  keepsWholeInbound = false;
   private readonly context: StreamContext;
   private readonly dialled: boolean;
   private handler: ConnectionHandler = NOT_STARTED;
@@ -152,6 +154,11 @@ export class Stream implements Connection, TurnTaker {
     this.end();
   }
 
+  /** Forgets the bytes that wait for the peer's credit. */
+  dropUnsent(): void {
+    this.outbox?.clear();
+  }
+
   reset(error: PortmuxError): void {
     this.handler = NO_HANDLER;
     this.sendClose(error);
@@ -238,7 +245,12 @@ export class Stream implements Connection, TurnTaker {
 
   onChannelEnd(error: PortmuxError): void {
     this.closeSent = this.closeReceived = true;
-    this.finish(error);
+    if (!this.keepsWholeInbound || !this.shutdownReceived || this.outbox?.length) {
+      this.finish(error);
+      return;
+    }
+    this.handler.onUnwritable();
+    this.windDown();
   }
 
   dump(): StreamDump {
@@ -297,8 +309,7 @@ export class Stream implements Connection, TurnTaker {
     this.outbox?.clear();
     const { sender, peer } = this.context;
     if (error && peer.features.has('reset')) {
-      const reason = { code: error.code, message: error.message.slice(0, LIMITS.peerTextChars) };
-      sender.plain(Command.Reset, this.id, encodeMap(reason));
+      sender.plain(Command.Reset, this.id, encodeMap({ ...briefFields(error), hint: undefined }));
     } else {
       sender.plain(Command.Close, this.id);
     }

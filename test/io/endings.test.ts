@@ -1,6 +1,7 @@
 // The ends of a connection that the kernel or Node make easy to get wrong.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { onBothBackEnds } from '../support/commands.js';
@@ -91,4 +92,33 @@ onBothBackEnds(t, 'a burst of clients is not refused by a Unix server with a sho
   const { port } = await host.expose('host:0', `guest:${path}`);
   const results = await Promise.all(Array.from({ length: 30 }, () => readAll(dial(t, port))));
   t.strictSame(new Set(results.map(({ bytes, ending }) => `${bytes} ${ending}`)), new Set(['hello end']));
+});
+
+onBothBackEnds(
+  t,
+  'a slow TCP client that goes on sending gets the whole answer of a server that has closed',
+  async (t, io) => {
+    const { host, agent } = await startPair(t, io);
+    const path = join(tempFolder(t), 'server');
+    const answer = randomBytes(600_000);
+    const server = await listen(t, (socket) => socket.write(answer, () => socket.destroy()), { path });
+    const client = dial(t, (await host.expose('host:0', `guest:${path}`)).port).pause();
+    await once((await once(server, 'connection'))[0], 'close');
+    const keepAlive = () => new Promise((resolve) => client.write('.', resolve));
+    await eventually(async () => (await keepAlive()) || agent.status().flows.open === 0);
+    for (let i = 0; i < 3; i++) await keepAlive();
+    const { bytes, ending } = await readAll(client);
+    t.strictSame([sha256(bytes), ending], [sha256(answer), 'end']);
+  },
+);
+
+onBothBackEnds(t, 'a listener leaves alone a file that has taken its path', async (t, io) => {
+  const { host } = await startPair(t, io);
+  const folder = tempFolder(t);
+  const path = join(folder, 'socket');
+  const forward = await host.expose(`host:${path}`, 'guest:1');
+  rmSync(path);
+  writeFileSync(path, 'precious');
+  await forward.close();
+  t.strictSame([readdirSync(folder), readFileSync(path, 'utf8')], [['socket'], 'precious']);
 });

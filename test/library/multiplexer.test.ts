@@ -142,3 +142,12 @@ t.test('a duplex that is destroyed ends the channel', async (t) => {
   client.destroy();
   t.equal((await a.closed).code, 'CONNECTION_RESET');
 });
+
+t.test('what was written and ended before close() can still be read', async (t) => {
+  const [a, b] = multiplex(t, inMemory());
+  const client = a.dial(WEB).on('error', () => {});
+  const server = await b.accept();
+  await once(client.end(Buffer.alloc(60_000)), 'finish');
+  await Promise.all([a.close(), b.closed]);
+  t.equal((await buffer(server)).length, 60_000);
+});

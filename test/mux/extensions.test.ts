@@ -121,6 +121,17 @@ t.test('a peer that pings and never reads costs bounded memory', async (t) => {
   t.equal(peer.mux.error?.code, 'LIMIT_REACHED');
 });
 
+t.test('a peer that opens stream after stream and never reads costs bounded memory', async (t) => {
+  const peer = scripted(t, { capacityBytes: 1000 });
+  for (let id = 0; id < 1000; id++) {
+    peer.send(['Open', id, WEB]);
+    write(peer.accepted[id], 'x'.repeat(peer.accepted[id].room()));
+    peer.send(['Reset', id, {}]);
+  }
+  const dataBytes = peer.take().reduce((sum, [name, , payload]) => sum + (name === 'Data' ? payload.length : 0), 0);
+  t.ok(dataBytes > 0 && dataBytes < LIMITS.congestedRoundBytes + LIMITS.maxPayloadBytes, `${dataBytes} bytes`);
+});
+
 t.test('requests get results and errors, in both directions', async (t) => {
   const methods = new Map([
     ['double', ({ n }) => ({ n: n * 2 })],

@@ -59,6 +59,7 @@ t.test('a malformed frame is the last', async (t) => {
     'an address of 3 bytes': '1000010200000002010300aabbcc1600',
     'an address longer than the frame': '0d000102000000020110001600',
     'a path longer than the frame': '120001030000000203ff002f72756e2f6462',
+    'a path that no socket can have': `0c02010100000002030102${'61'.repeat(513)}`,
     'an Open with no body': '07000101000000',
   };
   for (const [name, hex] of Object.entries(cases)) {

@@ -150,3 +150,10 @@ t.test('datagrams that find no room are dropped whole', async (t) => {
     8 * 60_000,
   );
 });
+
+t.test('a UDP flow that ends does not wait for credit', async (t) => {
+  const { peer, stream } = dialled(t, DNS);
+  write(stream, 'never sent');
+  peer.send(['Shutdown', 0]);
+  peer.expect(['Shutdown', 0], ['Close', 0]);
+});

@@ -21,8 +21,8 @@ export interface Task {
 const EVENT_WORDS = process.arch === 'x64' ? 3 : 4;
 const DATA_WORD = EVENT_WORDS - 2;
 const MAX_EVENTS = 256;
-/** Turns in a row before Node's timers and other descriptors get theirs. */
-const MAX_TURNS = 64;
+/** How long turns may follow each other before Node's timers and other descriptors get theirs. */
+const MAX_WORK_MS = 4;
 
 class TaskQueue {
   length = 0;
@@ -126,14 +126,16 @@ export class Loop {
 
   private work(): void {
     this.working = true;
-    let turns = 0;
+    const deadline = performance.now() + MAX_WORK_MS;
+    let more: boolean;
     do {
       this.dispatch();
       this.tasks.run();
       this.flushes.run();
-    } while (this.tasks.length + this.flushes.length > 0 && ++turns < MAX_TURNS);
+      more = this.tasks.length + this.flushes.length > 0;
+    } while (more && performance.now() < deadline);
     this.working = false;
-    if (turns === MAX_TURNS) this.wakeUp();
+    if (more) this.wakeUp();
   }
 
   private dispatch(): void {

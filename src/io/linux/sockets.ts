@@ -12,6 +12,7 @@ import {
   Memory,
   O_CLOEXEC,
   O_NONBLOCK,
+  SIOCOUTQ,
   SO_ERROR,
   SO_LINGER,
   SOCK_DGRAM,
@@ -81,6 +82,11 @@ export function setResetOnClose(fd: number, on: boolean): void {
   option.words[0] = on ? 1 : 0;
   option.words[1] = 0;
   sys.setsockopt(fd, SOL_SOCKET, SO_LINGER, option.address, 8);
+}
+
+/** What a TCP socket has been given and its peer has not acknowledged. */
+export function unacknowledgedBytes(fd: number): number {
+  return sys.ioctl(fd, SIOCOUTQ, option.address) < 0 ? 0 : (option.words[0] as number);
 }
 
 /** Takes the socket's pending error, which no later call then reports. 0 if it has none, or is no socket. */

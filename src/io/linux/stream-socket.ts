@@ -23,7 +23,7 @@ import {
 import { loop, type Task, type Watcher } from './loop.js';
 import { Outbox } from './outbox.js';
 import { type KernelPipe, takePipe } from './pipes.js';
-import { setResetOnClose, takeError } from './sockets.js';
+import { setResetOnClose, takeError, unacknowledgedBytes } from './sockets.js';
 import {
   addressOf,
   EAGAIN,
@@ -47,6 +47,8 @@ import {
 /** Below this, a copy costs less than the second system call of a splice. */
 export const SPLICE_MIN_BYTES = 16 * 1024;
 export const READ_EVENTS = EPOLLIN | EPOLLRDHUP | EPOLLPRI;
+
+const LINGER_POLL_MS = 100;
 
 const incoming = new Memory(LIMITS.maxPayloadBytes);
 
@@ -82,7 +84,7 @@ export class StreamSocket implements Connection, Watcher, Task {
   protected closed = false;
   /** The first `errno` seen, or 0. */
   protected failure = 0;
-  private graceTimer: NodeJS.Timeout | undefined = undefined;
+  private timer: NodeJS.Timeout | undefined = undefined;
 
   /** Owns the descriptor, unless it throws. */
   constructor(fd: number, { isTcp, origin }: SocketOptions) {
@@ -293,14 +295,15 @@ export class StreamSocket implements Connection, Watcher, Task {
     this.outbox?.clear();
     this.blocked = this.trustsShortReads = false;
     this.readable = this.owesUnwritable = true;
-    if (failure !== EPIPE) this.graceTimer = setTimeout(() => this.finish(errnoError(failure)), LIMITS.resetGraceMs);
+    clearTimeout(this.timer);
+    if (failure !== EPIPE) this.timer = setTimeout(() => this.finish(errnoError(failure)), LIMITS.resetGraceMs);
     loop.schedule(this);
   }
 
   /** Sends end-of-file once the bytes are out, and closes when nothing is left to do. */
   private windDown(): void {
     if (this.closed || (this.outbox?.length ?? 0) > 0) return;
-    if (this.inboundEnded || this.closing) {
+    if (this.inboundEnded || (this.closing && !this.mustLinger())) {
       const broken = this.failure !== 0 && this.failure !== EPIPE;
       if (this.isTcp && this.failure === 0) setResetOnClose(this.fd, false);
       this.finish(broken ? errnoError(this.failure) : undefined);
@@ -308,6 +311,17 @@ export class StreamSocket implements Connection, Watcher, Task {
       this.outboundEnded = true;
       sys.shutdown(this.writeFd, SHUT_WR);
     }
+  }
+
+  /**
+   * One more byte from the far end would make the kernel reset a closed socket, and drop what it has not sent yet. So
+   * the socket stays open until all is acknowledged. No event says when that is.
+   */
+  private mustLinger(): boolean {
+    if (!this.isTcp || this.failure !== 0 || unacknowledgedBytes(this.fd) === 0) return false;
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => loop.schedule(this), LINGER_POLL_MS);
+    return true;
   }
 
   private finish(error: PortmuxError | undefined): void {
@@ -321,7 +335,7 @@ export class StreamSocket implements Connection, Watcher, Task {
     this.closed = true;
     this.readable = this.blocked = false;
     this.handler = NO_HANDLER;
-    clearTimeout(this.graceTimer);
+    clearTimeout(this.timer);
     this.outbox?.clear();
     loop.close(this.fd);
     if (this.writeFd !== this.fd) loop.close(this.writeFd);

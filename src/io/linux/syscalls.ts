@@ -35,6 +35,7 @@ export const IPPROTO_IPV6 = 41;
 export const IPV6_V6ONLY = 26;
 export const IPV6_RECVPKTINFO = 49;
 
+export const SIOCOUTQ = 0x5411;
 export const F_GETFL = 3;
 export const F_SETFL = 4;
 export const F_DUPFD_CLOEXEC = 1030;
@@ -69,6 +70,7 @@ export const sys = {
   fcntl: declare('int fcntl(int, int, long)'),
   getsockname: declare('int getsockname(int, uintptr_t, uintptr_t)'),
   getsockopt: declare('int getsockopt(int, int, int, uintptr_t, uintptr_t)'),
+  ioctl: declare('int ioctl(int, unsigned long, uintptr_t)'),
   listen: declare('int listen(int, int)'),
   pipe2: declare('int pipe2(uintptr_t, int)'),
   read: declare('long read(int, uintptr_t, size_t)'),

@@ -44,7 +44,7 @@ export class NodeConnection extends ByteSink implements Transport {
   protected closed = false;
   private unwritable = false;
   private failure: PortmuxError | undefined = undefined;
-  private graceTimer: NodeJS.Timeout | undefined = undefined;
+  private timer: NodeJS.Timeout | undefined = undefined;
 
   /** Owns the streams, and destroys them when it closes. */
   constructor(readable: Readable, writable: Writable, isChannel: boolean) {
@@ -140,7 +140,8 @@ export class NodeConnection extends ByteSink implements Transport {
     this.unwritable = this.inboundEnded = true;
     this.failure = error;
     this.dropOutbox();
-    if (error) this.graceTimer = setTimeout(() => this.finish(error), LIMITS.resetGraceMs);
+    clearTimeout(this.timer);
+    if (error) this.timer = setTimeout(() => this.finish(error), LIMITS.resetGraceMs);
     if (!this.connecting) this.handler.onUnwritable();
     this.resume();
     this.windDown();
@@ -156,6 +157,11 @@ export class NodeConnection extends ByteSink implements Transport {
 
   /** Whether the writable is done with a buffer when it calls back. A `PassThrough`, for one, is not. */
   protected releasesBuffers(): boolean {
+    return false;
+  }
+
+  /** Whether closing before the far end has ended might lose bytes that were written. */
+  protected mustLinger(): boolean {
     return false;
   }
 
@@ -207,7 +213,8 @@ export class NodeConnection extends ByteSink implements Transport {
   private windDown(): void {
     if (this.closed || this.connecting || this.outbox.length > 0) return;
     if (this.finished || this.unwritable) {
-      if (this.endDelivered || this.closing) this.finish(this.failure);
+      if (this.endDelivered || (this.closing && (this.unwritable || !this.mustLinger()))) this.finish(this.failure);
+      else if (this.closing) this.timer ??= setTimeout(() => this.finish(undefined), LIMITS.lingerMs);
     } else if (this.ending && !this.outboundEnded) {
       this.outboundEnded = true;
       this.writable.end((error?: Error | null) => {
@@ -232,7 +239,7 @@ export class NodeConnection extends ByteSink implements Transport {
   private release(abort: boolean): void {
     this.closed = true;
     this.handler = NO_HANDLER;
-    clearTimeout(this.graceTimer);
+    clearTimeout(this.timer);
     this.inbox.clear();
     this.dropOutbox();
     this.destroy(abort);

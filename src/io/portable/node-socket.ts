@@ -16,6 +16,9 @@ const incoming = Buffer.allocUnsafeSlow(LIMITS.maxPayloadBytes);
 /** For a socket whose handler is short of room, so that a stalled flow holds little beyond its window. */
 const incomingShort = incoming.subarray(0, 32 * 1024);
 
+/** Any peer's kernel takes this much, even if its program does not read. */
+const TAKEN_AT_ONCE_BYTES = 32 * 1024;
+
 interface Internals {
   _handle?: { fd?: number; reset?: unknown } | null;
 }
@@ -95,6 +98,11 @@ export class NodeSocket extends NodeConnection {
 
   protected override releasesBuffers(): boolean {
     return true;
+  }
+
+  /** One more byte from the far end would make the kernel reset a closed socket, and drop what it has not sent yet. */
+  protected override mustLinger(): boolean {
+    return this.isTcp && this.socket.bytesWritten > TAKEN_AT_ONCE_BYTES;
   }
 
   protected override onError(error: unknown): void {
