@@ -1,8 +1,9 @@
 /**
  * Linux's own list of listening sockets, from /proc. It shows who listens without connecting to anyone.
  */
-import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { readdirSync, readFileSync, readlinkSync, realpathSync } from 'node:fs';
 import { endianness } from 'node:os';
+import { basename } from 'node:path';
 import { addressFromBytes, type IpAddress, isIpv6 } from '../base/destination.js';
 import { printable } from '../base/untrusted.js';
 
@@ -47,10 +48,16 @@ export function listeningSockets(protocol: 'tcp' | 'udp'): ListeningSocket[] | u
     : `${v4}${v6}`.split('\n').flatMap((row) => parseRow(row, LISTENING_STATE[protocol]));
 }
 
-/** Whether a listening Unix socket was bound to just this path, and its file is still there. */
+/** Whether a listening Unix socket was bound to this file, by whatever links, and the file is still there. */
 export function listensOnPath(path: string): boolean {
+  const real = attempt(() => realpathSync(path));
+  if (real === undefined) return false;
   const rows = attempt(() => readFileSync('/proc/net/unix', 'utf8'))?.split('\n') ?? [];
-  return existsSync(path) && rows.some((row) => row.endsWith(` ${path}`) && row.split(' ')[3] === ACCEPTS_CONNECTIONS);
+  return rows.some((row) => {
+    if (row.split(' ')[3] !== ACCEPTS_CONNECTIONS || !row.endsWith(`/${basename(real)}`)) return false;
+    const start = row.indexOf(' /');
+    return start >= 0 && attempt(() => realpathSync(row.slice(start + 1))) === real;
+  });
 }
 
 /** Whether the socket would get what is sent to that address. The list does not say whether `::` takes IPv4 too. */
