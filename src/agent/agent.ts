@@ -39,7 +39,7 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
     intake: service.intake(service.sockets, 'guest'),
     methods: agentMethods(listeners, service.sockets),
     onUp: () => {},
-    onDown: () => listeners.onDown(),
+    onDown: (error) => listeners.onDown(error),
     stop: () => listeners.closeAll(),
     controlled: { list: () => listeners.list(), expose: refuseChange, unexpose: refuseChange },
   });

@@ -13,8 +13,8 @@ import { bindForward } from '../forward/listeners.js';
 import type { Service } from '../service/service.js';
 
 interface Entry extends ForwardEntry {
-  /** Whether the present channel has asked for it. */
-  wanted: boolean;
+  /** Set while the present channel has not asked for it. Channels that come and go without asking do not renew it. */
+  expiry: NodeJS.Timeout | undefined;
   close(): void;
 }
 
@@ -24,7 +24,6 @@ export class ReverseListeners {
   private readonly toHost: Intake;
   /** Changes are made one at a time, in the order in which they were asked for. */
   private lastChange: Promise<unknown> = Promise.resolve();
-  private expiry: NodeJS.Timeout | undefined;
 
   constructor(service: Service) {
     this.service = service;
@@ -40,7 +39,8 @@ export class ReverseListeners {
     return this.change(async () => {
       const present = this.entries.get(formatEndpoint(spec.from));
       if (present && formatEndpoint(present.spec.to) === formatEndpoint(spec.to)) {
-        present.wanted = true;
+        clearTimeout(present.expiry);
+        present.expiry = undefined;
         return spec.from;
       }
       this.remove(formatEndpoint(spec.from));
@@ -53,9 +53,9 @@ export class ReverseListeners {
       const names = { from: formatEndpoint(from), to: formatEndpoint(spec.to) };
       const entry: Entry = {
         spec: { ...spec, from },
-        wanted: true,
+        expiry: undefined,
         close,
-        info: () => ({ ...names, state: entry.wanted ? 'active' : 'waiting', held: false }),
+        info: () => ({ ...names, state: entry.expiry ? 'waiting' : 'active', held: false }),
       };
       this.entries.set(names.from, entry);
       return from;
@@ -68,25 +68,28 @@ export class ReverseListeners {
 
   prune(): Promise<void> {
     return this.change(() => {
-      for (const [key, { wanted }] of this.entries) if (!wanted) this.remove(key);
+      for (const [key, { expiry }] of this.entries) if (expiry) this.remove(key);
     });
   }
 
-  onDown(): void {
+  onDown(error: PortmuxError): void {
     void this.change(() => {
-      for (const entry of this.entries.values()) entry.wanted = false;
+      for (const [key, entry] of this.entries) {
+        // The host has another agent, which may be waiting for this very port.
+        if (error.code === 'PEER_BUSY') this.remove(key);
+        else entry.expiry ??= setTimeout(() => this.remove(key), LIMITS.channelWaitMs).unref();
+      }
     });
-    clearTimeout(this.expiry);
-    this.expiry = setTimeout(() => this.prune(), LIMITS.channelWaitMs).unref();
   }
 
   closeAll(): void {
-    clearTimeout(this.expiry);
     for (const key of this.entries.keys()) this.remove(key);
   }
 
   private remove(key: string): void {
-    this.entries.get(key)?.close();
+    const entry = this.entries.get(key);
+    clearTimeout(entry?.expiry);
+    entry?.close();
     this.entries.delete(key);
   }
 

@@ -28,6 +28,9 @@ export type Role = 'host' | 'agent';
 
 export const DEFAULT_GUEST_NAME = 'guest';
 
+/** A peer that has not refused a channel by then has accepted it. */
+const REFUSAL_WAIT_MS = 2_000;
+
 export interface LinkOptions {
   readonly role: Role;
   readonly name?: string | undefined;
@@ -41,7 +44,7 @@ export interface LinkUser {
   readonly intake: Intake;
   readonly methods?: Methods;
   onUp(mux: Mux): void;
-  onDown(): void;
+  onDown(error: PortmuxError): void;
 }
 
 function dialOn(mux: Mux, destination: Destination): Connection {
@@ -92,6 +95,8 @@ export class Link implements Dialer {
   private readonly options: LinkOptions;
   private readonly instance = newInstance();
   private returning = false;
+  /** The peer ended the last channel because it has another. */
+  private turnedAway = false;
   private readonly stopping = new AbortController();
   private readonly channels = new Set<Channel>();
   private readonly greeting = new Set<Mux>();
@@ -192,12 +197,23 @@ export class Link implements Dialer {
       mux.close(objection);
       return;
     }
+    const mayBeRefused = this.turnedAway && !this.mux;
     this.mux?.close(new PortmuxError('PEER_REPLACED', 'a newer peer of the same name has taken over'));
     this.mux = mux;
     this.returning = true;
-    this.options.log.info(`connected to ${this.describe(peer.identity)}`);
+    this.turnedAway = false;
+    this.announce(mux, peer, mayBeRefused);
     user.onUp(mux);
     for (const waiter of this.waiters) if (this.mux === mux) waiter(mux);
+  }
+
+  /** A busy peer refuses only after the handshake, so each new try would otherwise be logged as a success. */
+  private announce(mux: Mux, { identity }: Peer, mayBeRefused: boolean): void {
+    const say = (): void => {
+      if (this.mux === mux) this.options.log.info(`connected to ${this.describe(identity)}`);
+    };
+    if (mayBeRefused) setTimeout(say, REFUSAL_WAIT_MS).unref();
+    else say();
   }
 
   private onEnd(user: LinkUser, mux: Mux, error: PortmuxError): void {
@@ -206,7 +222,8 @@ export class Link implements Dialer {
     const wasInUse = mux === this.mux;
     if (wasInUse) {
       this.mux = undefined;
-      user.onDown();
+      this.turnedAway = error.code === 'PEER_BUSY' || error.code === 'PEER_REPLACED';
+      user.onDown(error);
     }
     if (!mux.peer || this.stopping.signal.aborted) return;
     if (error.code === 'STOPPED') log.info(error.message);

@@ -1,7 +1,7 @@
 /**
  * What the commands that talk to a control socket share.
  */
-import type { Command } from 'commander';
+import { type Command, InvalidArgumentError } from 'commander';
 import type { ControlClient } from '../control/client.js';
 import { defaultControlPath } from '../control/socket-path.js';
 
@@ -12,8 +12,14 @@ export interface ClientOptions {
 
 export const CONTROL_HELP = 'the control socket (default: $PORTMUX_CONTROL, or one in a folder of your own)';
 
+/** Parses an option. An empty path usually comes from a shell variable that was not set. */
+export function pathValue(text: string): string {
+  if (text === '') throw new InvalidArgumentError('It must be a path.');
+  return text;
+}
+
 export function withClientOptions(command: Command): Command {
-  return command.option('--control <path>', CONTROL_HELP).option('--json', 'print the result as JSON');
+  return command.option('--control <path>', CONTROL_HELP, pathValue).option('--json', 'print the result as JSON');
 }
 
 export async function controlClient({ control }: ClientOptions): Promise<ControlClient> {

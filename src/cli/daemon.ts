@@ -4,6 +4,7 @@
 import { type Command, Option } from 'commander';
 import { type ChannelOptions, planChannel } from '../channel/address.js';
 import type { Running, ServiceOptions } from '../service/service.js';
+import { pathValue } from './client-options.js';
 import type { LogOptions } from './logger.js';
 
 export interface DaemonOptions extends ChannelOptions, LogOptions {
@@ -24,7 +25,7 @@ export function withChannelOptions(command: Command): Command {
 export function withLogOptions(command: Command): Command {
   return command
     .addOption(new Option('--log-level <level>', 'the least that is logged').choices(LOG_LEVELS).default('info'))
-    .option('--log-file <path>', 'append the log to this file instead of stderr');
+    .option('--log-file <path>', 'append the log to this file instead of stderr', pathValue);
 }
 
 export async function runDaemon(

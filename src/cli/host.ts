@@ -1,7 +1,7 @@
 import { Command } from 'commander';
 import { defaultControlPath } from '../control/socket-path.js';
 import { parsePublish } from '../forward/publish.js';
-import { CONTROL_HELP } from './client-options.js';
+import { CONTROL_HELP, pathValue } from './client-options.js';
 import { type DaemonOptions, runDaemon, withChannelOptions, withLogOptions } from './daemon.js';
 import { withExamples } from './main.js';
 
@@ -16,7 +16,7 @@ export function hostCommand(): Command {
       ...all,
       text,
     ])
-    .option('--control <path>', CONTROL_HELP)
+    .option('--control <path>', CONTROL_HELP, pathValue)
     .action(async (options: Options) => {
       const forwards = (options.publish ?? []).flatMap(parsePublish);
       await runDaemon(options, async (settings) => {

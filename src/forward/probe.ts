@@ -3,11 +3,20 @@
  *
  * Where the kernel's list can answer, nothing is dialled: a server that takes one client only must not lose it to us.
  */
-import { type Destination, type IpAddress, LOOPBACKS, socketAddresses } from '../base/destination.js';
+import { existsSync } from 'node:fs';
+import { networkInterfaces } from 'node:os';
+import {
+  canonicalAddress,
+  type Destination,
+  type IpAddress,
+  type PortDestination,
+  socketAddresses,
+} from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Dialer } from '../flow/dialer.js';
 import { IdleHandler } from '../io/connection.js';
+import { isNamedPipe } from '../io/socket-file.js';
 import { listeningSockets, listensOnPath, serves } from '../io/socket-table.js';
 
 /**
@@ -37,12 +46,42 @@ export function answersDial(dialer: Dialer, destination: Destination, silenceMs?
   });
 }
 
-export async function isListening(dialer: Dialer, destination: Destination): Promise<boolean> {
-  if (destination.protocol === 'unix') return listensOnPath(destination.path) || answersDial(dialer, destination);
-  const addresses = socketAddresses(destination) as IpAddress[];
-  const sockets = listeningSockets(destination.protocol);
-  if (sockets && addresses.every(({ address }) => (LOOPBACKS as readonly string[]).includes(address))) {
-    return sockets.some((socket) => addresses.some((address) => serves(socket, address)));
+/** A dial to the unspecified address reaches the loopback. */
+const DIALLED_AS: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
+
+function isLoopback({ address }: IpAddress): boolean {
+  return address === '::1' || address.startsWith('127.');
+}
+
+function isOwn({ address }: IpAddress): boolean {
+  try {
+    return Object.values(networkInterfaces()).some((list) =>
+      list?.some((own) => canonicalAddress(own.address) === address),
+    );
+  } catch {
+    // A sandbox may forbid the question.
+    return false;
   }
-  return answersDial(dialer, destination);
+}
+
+/** What the kernel's list says. Undefined if it cannot tell. */
+function isListed(destination: PortDestination): boolean | undefined {
+  const addresses = (socketAddresses(destination) as IpAddress[]).map((place) => ({
+    ...place,
+    address: DIALLED_AS[place.address] ?? place.address,
+  }));
+  const onLoopback = addresses.every(isLoopback);
+  const sockets = onLoopback || addresses.every(isOwn) ? listeningSockets(destination.protocol) : undefined;
+  if (!sockets) return undefined;
+  if (sockets.some((socket) => addresses.some((address) => serves(socket, address)))) return true;
+  // On the machine's other addresses, a firewall rule may pass the port on with no socket to show for it.
+  return onLoopback || destination.protocol === 'udp' ? false : undefined;
+}
+
+export async function isListening(dialer: Dialer, destination: Destination): Promise<boolean> {
+  if (destination.protocol !== 'unix') return isListed(destination) ?? answersDial(dialer, destination);
+  const { path } = destination;
+  // Otherwise a server that starts just after the list was read would get the dial.
+  if (!isNamedPipe(path) && !existsSync(path)) return false;
+  return listensOnPath(path) || answersDial(dialer, destination);
 }

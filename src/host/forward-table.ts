@@ -3,11 +3,12 @@
  * for, so two requests for one endpoint cannot both wait for it.
  */
 import { abortable, sleep, throwIfAborted, withSignals } from '../base/abort.js';
-import { PortmuxError } from '../base/errors.js';
+import { PortmuxError, whileDoing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { printable } from '../base/untrusted.js';
 import type { ExposeRequest, ForwardInfo } from '../control/api.js';
 import { type Endpoint, type ForwardSpec, formatEndpoint, isAnyPort, withProtocol } from '../forward/endpoint.js';
+import { socketPathError } from '../io/socket-file.js';
 import type { Mux } from '../mux/mux.js';
 import type { GuestPolicy } from '../policy/guest-policy.js';
 import type { Service } from '../service/service.js';
@@ -19,6 +20,17 @@ import { ReverseForward } from './reverse-forward.js';
 function describe(forward: HostForward): string {
   const { from, to } = forward.info();
   return printable(`${from} -> ${to}`);
+}
+
+/** Linux allows more than other systems do, and a guest may be Linux whatever the host is. */
+const LINUX_PATH_BYTES = 107;
+
+/** Without this, the forward would be reported as working and then fail each of its clients. */
+function checkDiallable(to: Endpoint): void {
+  const { side, first } = to;
+  if (first.protocol !== 'unix' || (side === 'guest' && Buffer.byteLength(first.path) <= LINUX_PATH_BYTES)) return;
+  const unfit = socketPathError(first.path);
+  if (unfit) throw whileDoing(printable(`cannot forward to ${formatEndpoint(to)}`), unfit);
 }
 
 export class ForwardTable {
@@ -51,6 +63,7 @@ export class ForwardTable {
   /** Asking again for a forward that is there is no error, unless either request holds it. */
   async expose(spec: ForwardSpec, request: ExposeRequest): Promise<HostForward> {
     throwIfAborted(this.service.signal);
+    checkDiallable(spec.to);
     const present = this.find(spec.from);
     if (present) {
       if (present.held || request.held || formatEndpoint(present.spec.to) !== formatEndpoint(spec.to))
