@@ -1,5 +1,8 @@
 // The built commands, as a user runs them.
+import { once } from 'node:events';
+import { request } from 'node:http';
 import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
 import { Program, ROOT, run, tempFolder } from './programs.js';
 
 export const PORTMUX = [process.execPath, join(ROOT, 'dist/portmux.cjs')];
@@ -11,6 +14,46 @@ export function onBothBackEnds(t, name, body, options = {}) {
     const skip = options.skip || (io === 'linux' && process.platform !== 'linux' && 'needs Linux');
     t.test(`${name} (${io})`, { ...options, skip }, (t) => body(t, io));
   }
+}
+
+export const DIRECTIONS = [
+  { title: 'forward', from: 'host', to: 'guest', listener: 'host', dialer: 'agent' },
+  { title: 'reverse forward', from: 'guest', to: 'host', listener: 'agent', dialer: 'host' },
+];
+
+/**
+ * Runs `body(t, way)` for an ordinary and a reverse forward, on each back end. `way` has the `setup`, the sides `from`
+ * and `to`, the programs `listener` and `dialer`, and `expose`, which takes endpoints without their sides.
+ */
+export function inBothDirections(t, name, body, options = {}) {
+  const onBackEnd = async (t, io) => {
+    const setup = await Setup.connected(t, io);
+    for (const { title, from, to, listener, dialer } of DIRECTIONS) {
+      const expose = (near, far) => setup.expose(`${from}:${near}`, `${to}:${far}`);
+      const way = { io, setup, from, to, listener: setup[listener], dialer: setup[dialer], expose };
+      await t.test(title, (t) => body(t, way));
+    }
+  };
+  onBothBackEnds(t, name, onBackEnd, options);
+}
+
+/** The whole lines that a host or an agent has logged so far. */
+export function logOf(program) {
+  return program.stderr
+    .split('\n')
+    .slice(0, -1)
+    .filter((line) => line.startsWith('{'))
+    .map((line) => JSON.parse(line));
+}
+
+/** Checks that a command has failed as all must: no result, a line with the cause and its code, a line of remedy. */
+export function failsWith(t, result, { exit = 1, code, cause = /./, remedy = /./ }) {
+  const [first, second = '', ...rest] = result.stderr.split('\n').filter((line) => line && !line.startsWith('{'));
+  return t.match(
+    { exit: result.code, stdout: result.stdout, code: /\[(\w+)\]$/.exec(first)?.[1], first, second, more: rest.length },
+    { exit, stdout: /^$/, code: new RegExp(`^${code}$`), first: cause, second: remedy, more: 0 },
+    `exit ${exit} with ${code}: ${cause}`,
+  );
 }
 
 /** A channel socket and a control socket in a folder of their own, and the commands that use them. */
@@ -66,6 +109,27 @@ export class Setup {
 
   exposePort(...args) {
     return new Program(this.t, [...EXPOSE_PORT, ...args], { env: this.env });
+  }
+
+  /** Resolves with a response of the control socket, unread. A `body` that is no string is sent as JSON. */
+  async send(method, path, body) {
+    const payload = typeof body === 'string' ? body : (JSON.stringify(body) ?? '');
+    const headers = { 'Content-Length': Buffer.byteLength(payload) };
+    const outgoing = request({ socketPath: this.control, method, path, headers, agent: false });
+    const [response] = await once(outgoing.on('error', () => {}).end(payload), 'response');
+    return response;
+  }
+
+  /** Resolves with `{ status, body }`. The body is parsed if it is JSON. */
+  async request(method, path, body) {
+    const response = await this.send(method, path, body);
+    const answer = await text(response);
+    const isJson = response.headers['content-type'] === 'application/json';
+    return { status: response.statusCode, body: isJson ? JSON.parse(answer) : answer };
+  }
+
+  async get(path) {
+    return (await this.request('GET', path)).body;
   }
 }
 

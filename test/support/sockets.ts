@@ -4,6 +4,7 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { readSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
+import { networkInterfaces } from 'node:os';
 import { setTimeout as delay } from 'node:timers/promises';
 
 /** `place` is `{ host, port }` or `{ path }`. The server's `port` is set. Its sockets allow half-close. */
@@ -103,4 +104,89 @@ export async function eventually(check, timeoutMs = 20_000) {
     if (result) return result;
   }
   throw new Error(`not within ${timeoutMs} ms: ${check}`);
+}
+
+/** For tap's `skip` option. */
+export const LACKS_IPV6 =
+  !Object.values(networkInterfaces())
+    .flat()
+    .some(({ address }) => address === '::1') && 'needs ::1';
+
+/** A server that sends its name and closes, so that a client can tell whom it has reached. */
+export function namedServer(t, name, place) {
+  return listen(t, (socket) => socket.resume().end(name), place);
+}
+
+/** Sends the text, and resolves with the next bytes that come, as text. Rejects if the connection ends first. */
+export function ask(socket, text) {
+  return new Promise((resolve, reject) => {
+    const fail = () => reject(socket.errored ?? new Error('the connection ended'));
+    if (socket.destroyed) fail();
+    socket.once('end', fail).once('close', fail).write(text);
+    socket.once('data', (bytes) => {
+      socket.off('end', fail).off('close', fail).pause();
+      resolve(bytes.toString());
+    });
+    socket.resume();
+  });
+}
+
+/** A connection that has been to an echo server and back. */
+export async function liveFlow(t, place) {
+  const socket = dial(t, place);
+  await ask(socket, '?');
+  return socket;
+}
+
+/** Writes for as long as the connection takes bytes. */
+export function flood(socket) {
+  const chunk = Buffer.alloc(64 * 1024, 'x');
+  const fill = () => {
+    while (socket.writable && socket.write(chunk));
+  };
+  socket.on('drain', fill);
+  fill();
+  return socket;
+}
+
+/** Resolves with a TCP server that holds the port, or with undefined if the port is taken. */
+function hold(port, host) {
+  const server = createServer((socket) => socket.destroy()).listen(port, host);
+  return once(server, 'listening').then(
+    () => server,
+    () => undefined,
+  );
+}
+
+/** Whether a TCP server could listen there, on both loopbacks. Nothing is dialled. */
+export async function isFree(port) {
+  const servers = await Promise.all(['127.0.0.1', ...(LACKS_IPV6 ? [] : ['::1'])].map((host) => hold(port, host)));
+  for (const server of servers) server?.close();
+  return servers.every(Boolean);
+}
+
+/** Below the ephemeral range, so that no client takes one of these ports by chance. */
+const STRETCH = { firstLock: 10_000, firstPort: 10_500, blockPorts: 50, blocks: 440 };
+
+/**
+ * Resolves with the first of `count` free ports in a row, which are this test's until it ends. Each block of ports has
+ * one more port as its lock, and that keeps the tests of other processes away.
+ */
+export async function freePorts(t, count = 1) {
+  const { firstLock, firstPort, blockPorts, blocks } = STRETCH;
+  const needed = Math.ceil(count / blockPorts);
+  const locks = [];
+  const release = () => {
+    for (const lock of locks.splice(0)) lock?.close();
+  };
+  t.teardown(release);
+  for (let block = 0; block < blocks; block++) {
+    locks.push(await hold(firstLock + block, '127.0.0.1'));
+    let free = locks.at(-1) !== undefined;
+    for (let i = 0; free && i < Math.min(count, blockPorts); i++)
+      free = await isFree(firstPort + block * blockPorts + i);
+    if (!free) release();
+    else if (locks.length === needed) return firstPort + (block + 1 - needed) * blockPorts;
+  }
+  throw new Error(`there are no ${count} free ports in a row`);
 }
