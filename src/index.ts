@@ -2,7 +2,7 @@
  * The public library. All else is private.
  */
 export { type Agent, type AgentOptions, startAgent } from './agent/agent.js';
-export type { Destination } from './base/destination.js';
+export type { StreamDestination as Destination } from './base/destination.js';
 export { type ErrorCode, PortmuxError } from './base/errors.js';
 export type { Logger } from './base/log.js';
 export { createMultiplexer, type Multiplexer, type MultiplexerOptions } from './channel/multiplexer.js';

@@ -1,14 +1,20 @@
 /**
- * The agent: it dials whatever the host asks for, and listens for the host's reverse forwards.
+ * The agent: it dials whatever the host asks for, listens for the host's reverse forwards, and with a NIC has the
+ * host dial for the guest.
  */
 import { PortmuxError } from '../base/errors.js';
 import { printable } from '../base/untrusted.js';
+import { type ChannelOptions, planChannel } from '../channel/address.js';
 import { DEFAULT_GUEST_NAME } from '../channel/link.js';
+import { loadLinuxFor } from '../io/load.js';
+import { linkAttachment, newLink } from '../service/link-attachment.js';
 import { type Running, Service, type ServiceOptions } from '../service/service.js';
+import type { GuestNetwork } from './guest-network.js';
 import { agentMethods } from './methods.js';
+import { type NicOptions, planNic } from './nic-options.js';
 import { ReverseListeners } from './reverse-listeners.js';
 
-export interface AgentOptions extends Omit<ServiceOptions, 'exec'> {
+export interface AgentOptions extends ServiceOptions, Omit<ChannelOptions, 'exec'>, NicOptions {
   /** The guest's name, `guest` by default. A new agent takes over from one of the same name. */
   name?: string | undefined;
 }
@@ -33,14 +39,30 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
     const hint = 'Use up to 63 letters, digits, dots, dashes and underscores, as in --name db-1.';
     throw new PortmuxError('BAD_OPTION', `"${printable(name)}" cannot be a guest's name`, hint);
   }
-  const service = await Service.create('agent', { ...options, exec: undefined }, name);
-  const listeners = new ReverseListeners(service);
+  const plan = planChannel({ ...options, exec: undefined });
+  const nic = planNic(options);
+  const service = await Service.create('agent', options);
+  const link = newLink(service, 'agent', name);
+  const listeners = new ReverseListeners(service, link);
+  let network: GuestNetwork | undefined;
   return service.start({
-    intake: service.intake(service.sockets, 'guest'),
-    methods: agentMethods(listeners, service.sockets),
-    onUp: () => {},
-    onDown: (error) => listeners.onDown(error),
-    stop: () => listeners.closeAll(),
-    controlled: { list: () => listeners.list(), expose: refuseChange, unexpose: refuseChange },
+    attachment: linkAttachment(link, plan, {
+      intake: service.intake(service.sockets, 'guest'),
+      methods: agentMethods(listeners, service.sockets, (domains) => network?.stack.setSearchDomains(domains)),
+      onUp: () => {},
+      onDown: (error) => listeners.onDown(error),
+    }),
+    forwards: { list: () => listeners.list(), expose: refuseChange, unexpose: refuseChange },
+    async prepare() {
+      if (!nic) return;
+      await loadLinuxFor('--nic');
+      const { openGuestNetwork } = await import('./guest-network.js');
+      network = openGuestNetwork(nic, service.outboundIntake(link), service.log);
+    },
+    dropped: () => ({ ...network?.stack.dropped }),
+    stop() {
+      listeners.closeAll();
+      network?.close();
+    },
   });
 }

@@ -1,11 +1,13 @@
 /**
  * The control messages that an agent answers.
  */
-import { type Destination, MAX_PORT, toDestination } from '../base/destination.js';
+import { type Destination, MAX_PORT, type Side, toDestination } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
+import { isDomainName } from '../base/network.js';
+import { explainingFaults } from '../base/spelling.js';
 import { isIntegerIn } from '../base/untrusted.js';
 import type { Dialer } from '../flow/dialer.js';
-import { checkSpec, type Endpoint, explainingFaults, type Side } from '../forward/endpoint.js';
+import { checkSpec, type Endpoint } from '../forward/endpoint.js';
 import { isListening } from '../forward/probe.js';
 import type { Method, Methods } from '../mux/requests.js';
 import type { ReverseListeners } from './reverse-listeners.js';
@@ -23,7 +25,11 @@ function readEndpoint(side: Side, value: unknown, count: unknown = 1): Endpoint 
   return { side, first, count };
 }
 
-export function agentMethods(listeners: ReverseListeners, sockets: Dialer): Methods {
+export function agentMethods(
+  listeners: ReverseListeners,
+  sockets: Dialer,
+  setSearchDomains: (domains: string[]) => void,
+): Methods {
   const methods: Record<string, Method> = {
     async listen({ from, to, count }) {
       const spec = { from: readEndpoint('guest', from, count), to: readEndpoint('host', to, count) };
@@ -36,6 +42,10 @@ export function agentMethods(listeners: ReverseListeners, sockets: Dialer): Meth
     },
     async prune() {
       await listeners.prune();
+      return {};
+    },
+    network({ search }) {
+      setSearchDomains(Array.isArray(search) ? search.filter(isDomainName) : []);
       return {};
     },
     probe: async ({ destination }) => ({ listening: await isListening(sockets, readDestination(destination)) }),

@@ -7,7 +7,7 @@
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { ForwardEntry } from '../control/api.js';
-import type { Intake } from '../flow/dialer.js';
+import type { Dialer, Intake } from '../flow/dialer.js';
 import { type Endpoint, type ForwardSpec, formatEndpoint } from '../forward/endpoint.js';
 import { bindForward } from '../forward/listeners.js';
 import type { Service } from '../service/service.js';
@@ -25,9 +25,9 @@ export class ReverseListeners {
   /** Changes are made one at a time, in the order in which they were asked for. */
   private lastChange: Promise<unknown> = Promise.resolve();
 
-  constructor(service: Service) {
+  constructor(service: Service, host: Dialer) {
     this.service = service;
-    this.toHost = service.intake(service.link, 'host');
+    this.toHost = service.intake(host, 'host');
   }
 
   list(): ForwardEntry[] {

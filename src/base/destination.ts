@@ -4,10 +4,14 @@
  * Addresses are held in one canonical spelling, so that two destinations are the same exactly if their text is.
  */
 import ipaddr from 'ipaddr.js';
+import { SUBNETS } from './network.js';
 import { isFields, isIntegerIn, printable } from './untrusted.js';
 
+export type Side = 'host' | 'guest';
+
 export interface PortDestination {
-  readonly protocol: 'tcp' | 'udp';
+  /** `icmp` is a ping, whose port is 0. Only the stack asks for one. */
+  readonly protocol: 'tcp' | 'udp' | 'icmp';
   /** An IPv4 or IPv6 address. Without one, the loopback of both families is meant. */
   readonly address?: string | undefined;
   readonly port: number;
@@ -20,12 +24,17 @@ export interface PathDestination {
 
 export type Destination = PortDestination | PathDestination;
 
+/** The destinations of the library's multiplexer, which carries no pings. */
+export type StreamDestination = (PortDestination & { readonly protocol: 'tcp' | 'udp' }) | PathDestination;
+
 export type IpAddress = PortDestination & { readonly address: string };
 /** A destination that one socket can stand for. */
 export type SocketAddress = IpAddress | PathDestination;
 
 export const MAX_PORT = 65_535;
-export const LOOPBACKS = ['127.0.0.1', '::1'] as const;
+export const LOOPBACKS: readonly string[] = ['127.0.0.1', '::1'];
+/** Where a server listens in a guest that has the stack's network. */
+export const GUEST_ADDRESSES: readonly string[] = [...LOOPBACKS, ...SUBNETS.map(({ guest }) => guest)];
 
 export function isIpv6(address: string): boolean {
   return address.includes(':');
@@ -48,31 +57,36 @@ export function addressToBytes(address: string): number[] {
   return isIpv6(address) ? ipaddr.IPv6.parse(address).toByteArray() : address.split('.').map(Number);
 }
 
-/** The sockets that a destination stands for, in the order in which they are tried. */
-export function socketAddresses(destination: Destination): SocketAddress[] {
+export function carriesDatagrams({ protocol }: Destination): boolean {
+  return protocol === 'udp' || protocol === 'icmp';
+}
+
+/** The sockets that a destination stands for, in the order in which they are tried. `defaults` serve one with no address. */
+export function socketAddresses(destination: Destination, defaults: readonly string[] = LOOPBACKS): SocketAddress[] {
   if (destination.protocol === 'unix' || destination.address !== undefined) return [destination as SocketAddress];
   const { protocol, port } = destination;
-  return LOOPBACKS.map((address) => ({ protocol, address, port }));
+  return defaults.map((address) => ({ protocol, address, port }));
 }
 
 /**
- * If nobody listens on a loopback port, the kernel may pick that very port as the source, and the socket then talks
+ * If nobody listens on a port of our own, the kernel may pick that very port as the source, and the socket then talks
  * to itself. Only ports of the ephemeral range are at risk.
  */
 export function mayConnectToItself({ address, port }: IpAddress): boolean {
-  return port >= 32_768 && (LOOPBACKS as readonly string[]).includes(address);
+  return port >= 32_768 && GUEST_ADDRESSES.includes(address);
 }
 
 /** `80`, `10.0.2.15:80`, `[::1]:53/udp` or `/run/db`; with `count` above 1, a range. Safe to print. */
 export function formatDestination(destination: Destination, count = 1): string {
   if (destination.protocol === 'unix') return printable(destination.path);
   const { protocol, address, port } = destination;
+  if (protocol === 'icmp') return `${address} (ping)`;
   const prefix = address === undefined ? '' : isIpv6(address) ? `[${address}]:` : `${address}:`;
   return `${prefix}${port}${count > 1 ? `-${port + count - 1}` : ''}${protocol === 'udp' ? '/udp' : ''}`;
 }
 
 /** Checks a value from outside. Returns it in canonical form, or undefined if it is no destination. */
-export function toDestination(value: unknown): Destination | undefined {
+export function toDestination(value: unknown): StreamDestination | undefined {
   if (!isFields(value)) return undefined;
   const { protocol, address, port, path } = value;
   if (protocol === 'unix') return typeof path === 'string' && path !== '' ? { protocol, path } : undefined;

@@ -45,6 +45,26 @@ export const LIMITS = {
   logBacklogBytes: 1 * MiB,
   /** Different warnings logged in one folding period, so that a peer cannot fill the disk. */
   distinctWarnings: 100,
+  /** The stack's first receive window for a TCP connection: two of the largest segments. */
+  tcpInitialWindowBytes: 128 * KiB,
+  /** The most that it grows to, out of the stack's own `windowBudgetBytes`, and the most that is in flight to the guest. */
+  tcpBufferBytes: 2 * MiB,
+  /** Unacknowledged and out-of-order bytes of one stack. Beyond it a connection sends one segment at a time, and keeps none out of order. */
+  stackMemoryBytes: 256 * MiB,
+  /** Gaps that a TCP connection keeps track of, in each direction. A segment that would make another is sent again later. */
+  tcpGaps: 64,
+  /** Retransmissions or probes without an answer before a connection is reset. They take about 8 minutes. */
+  tcpRetries: 15,
+  /** Repeats of the stack's SYN. They take about a minute. */
+  tcpSynRetries: 5,
+  /** Closed connections that the stack remembers. The oldest gives way. */
+  timeWaits: 16_384,
+  /** Packets whose fragments are being gathered, at 64 KiB each. The oldest gives way. */
+  reassemblies: 64,
+  /** Addresses of the guest whose MAC address the stack remembers. The oldest gives way. */
+  neighbours: 1_024,
+  /** DNS questions that wait for the host's resolvers. More fail at once. */
+  dnsLookups: 1_024,
 
   /** A UDP flow with no traffic is forgotten, as in vpnkit. */
   udpIdleMs: 90_000,
@@ -93,4 +113,22 @@ export const LIMITS = {
   pipeIdleMs: 2_000,
   /** A warning is logged once in this period, and its repeats are counted. */
   foldMs: 60_000,
+  /** The stack asks a silent TCP connection this often whether the guest still has it: two hours, as RFC 1122 has it. */
+  tcpKeepAliveMs: 7_200_000,
+  /** TIME-WAIT lasts this long, as in Linux, and so does FIN-WAIT-2 with nobody left to read. */
+  timeWaitMs: 60_000,
+  /** Bytes out of order are dropped if the gap before them stays open for this long. */
+  outOfOrderMs: 60_000,
+  /** The fragments of a packet have this long to arrive (RFC 8200). */
+  reassemblyMs: 60_000,
+  /** A MAC address that is older than this is asked for again when the stack dials. */
+  neighbourMs: 60_000,
+  /** A DNS question fails after this long, just before a client's usual 5 s are over. */
+  dnsMs: 4_500,
+  /** The next resolver is asked too if the one before has not answered by then. */
+  dnsNextServerMs: 1_000,
+  /** A DNS client with no open question is forgotten after this long. */
+  dnsIdleMs: 10_000,
+  /** After the command of `run` has ended, its last bytes are delivered until none has moved for this long. */
+  drainMs: 30_000,
 } as const;

@@ -6,7 +6,7 @@
  * take the channel back.
  */
 import { abortable } from '../base/abort.js';
-import type { Destination } from '../base/destination.js';
+import { carriesDatagrams, type Destination } from '../base/destination.js';
 import { PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Log } from '../base/log.js';
@@ -62,7 +62,7 @@ class WaitingDial extends DeferredConnection {
   private timer: NodeJS.Timeout | undefined = undefined;
 
   constructor(link: Link, destination: Destination) {
-    super(destination.protocol === 'udp');
+    super(carriesDatagrams(destination));
     this.link = link;
     this.destination = destination;
   }

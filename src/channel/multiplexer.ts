@@ -3,14 +3,14 @@
  */
 import type { Duplex } from 'node:stream';
 import { type AbortOptions, onAbort } from '../base/abort.js';
-import { type Destination, toDestination } from '../base/destination.js';
+import { type StreamDestination, toDestination } from '../base/destination.js';
 import { PortmuxError, toPortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { VERSION } from '../base/version.js';
 import { NodeConnection } from '../io/portable/node-connection.js';
 import { systemTimers } from '../io/timers.js';
 import { formatDump } from '../mux/dump.js';
-import { newInstance } from '../mux/hello.js';
+import { FEATURES, newInstance } from '../mux/hello.js';
 import type { Stream } from '../mux/stream.js';
 import { Channel } from './channel.js';
 import { type MuxStream, StreamDuplex } from './stream-duplex.js';
@@ -25,7 +25,7 @@ export interface MultiplexerOptions extends AbortOptions {
 
 export interface Multiplexer {
   /** Opens a stream. Like `net.connect` it returns at once, takes writes at once, and fails with an `error` event. */
-  dial(destination: Destination, options?: AbortOptions): MuxStream;
+  dial(destination: StreamDestination, options?: AbortOptions): MuxStream;
   /** Resolves with the next stream that the peer has dialled. Rejects once the channel has ended. */
   accept(options?: AbortOptions): Promise<MuxStream>;
   /** The open streams and the recent frames, as text for people. */
@@ -41,7 +41,7 @@ interface Acceptor {
   reject(error: PortmuxError): void;
 }
 
-function checkedDestination(value: Destination): Destination {
+function checkedDestination(value: StreamDestination): StreamDestination {
   const destination = toDestination({ ...value });
   if (destination && (destination.protocol !== 'unix' || Buffer.byteLength(destination.path) <= LIMITS.openPathBytes))
     return destination;
@@ -71,7 +71,7 @@ export function createMultiplexer(duplex: Duplex, options: MultiplexerOptions = 
   const identity = { countsDown: options.side !== 'listener', instance: newInstance(), version: VERSION };
   const { mux, closed }: Channel = new Channel(
     new NodeConnection(duplex, duplex, true),
-    { identity, timers: systemTimers },
+    { identity, timers: systemTimers, features: FEATURES.filter((feature) => feature !== 'icmp') },
     {
       onReady: openEarlyDials,
       onStream(stream) {
@@ -112,7 +112,7 @@ export function createMultiplexer(duplex: Duplex, options: MultiplexerOptions = 
         const acceptor: Acceptor = {
           resolve(stream) {
             leave();
-            const accepted = new StreamDuplex(stream.destination);
+            const accepted = new StreamDuplex(stream.destination as StreamDestination);
             resolve(accepted);
             // The caller gets to listen for `error` before one can be emitted.
             setImmediate(() => (accepted.destroyed ? stream.reset(accepted.resetReason()) : accepted.attach(stream)));

@@ -2,7 +2,7 @@
  * A stream of the multiplexer as a Node `Duplex`.
  */
 import { Duplex } from 'node:stream';
-import type { Destination } from '../base/destination.js';
+import type { StreamDestination } from '../base/destination.js';
 import { PortmuxError, toPortmuxError } from '../base/errors.js';
 import { isIntegerIn } from '../base/untrusted.js';
 import {
@@ -22,7 +22,7 @@ import type { Stream } from '../mux/stream.js';
  * For UDP it is in object mode: each chunk is one datagram, and those that do not fit in the buffers are dropped.
  */
 export interface MuxStream extends Duplex {
-  readonly destination: Destination;
+  readonly destination: StreamDestination;
   /** Fixes how many bytes the peer may send ahead of the reader. By default that starts at 64 KiB and adapts. */
   setReadBuffer(bytes: number): void;
   /** Sets how many bytes a write may leave waiting for the peer's window, and still call back. 0 by default. */
@@ -40,7 +40,7 @@ function checkedSize(bytes: number, min: number): number {
 
 /** @internal */
 export class StreamDuplex extends Duplex implements MuxStream {
-  readonly destination: Destination;
+  readonly destination: StreamDestination;
   private stream: Stream | undefined;
   private connection: Connection | undefined;
   private wantsBytes = true;
@@ -49,7 +49,7 @@ export class StreamDuplex extends Duplex implements MuxStream {
   private readonly settings: ((stream: Stream) => void)[] = [];
   private pendingWrite: (() => void) | undefined;
 
-  constructor(destination: Destination) {
+  constructor(destination: StreamDestination) {
     super(destination.protocol === 'udp' ? { objectMode: true, highWaterMark: DATAGRAMS_AHEAD } : {});
     this.destination = destination;
   }

@@ -13,7 +13,7 @@ export interface DaemonOptions extends ChannelOptions, LogOptions {
 
 const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'];
 /** How long a log reader that has stopped may hold up the exit. */
-const LAST_OUTPUT_MS = 500;
+export const LAST_OUTPUT_MS = 500;
 
 export function withChannelOptions(command: Command): Command {
   return command
@@ -22,22 +22,22 @@ export function withChannelOptions(command: Command): Command {
     .option('--stdio', 'use standard input and output as the channel');
 }
 
-export function withLogOptions(command: Command): Command {
+export function withLogOptions(command: Command, defaultLevel = 'info'): Command {
   return command
-    .addOption(new Option('--log-level <level>', 'the least that is logged').choices(LOG_LEVELS).default('info'))
+    .addOption(new Option('--log-level <level>', 'the least that is logged').choices(LOG_LEVELS).default(defaultLevel))
     .option('--log-file <path>', 'append the log to this file instead of stderr', pathValue);
 }
 
 export async function runDaemon(
   options: DaemonOptions,
-  start: (options: ServiceOptions) => Promise<Running>,
+  start: (settings: Pick<ServiceOptions, 'logger' | 'signal'>) => Promise<Running>,
 ): Promise<void> {
   planChannel(options);
   const stopping = new AbortController();
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stopping.abort());
-  const logger = await (await import('./logger.js')).createLogger(options);
+  const logger = await (await import('./logger.js')).createLogger(options, process.stderr);
   try {
-    const running = await start({ ...options, logger, signal: stopping.signal });
+    const running = await start({ logger, signal: stopping.signal });
     const error = await running.closed;
     if (error) throw error;
   } catch (error) {

@@ -5,6 +5,8 @@
  * is dropped.
  */
 import { openSync, writeSync } from 'node:fs';
+import type { Writable } from 'node:stream';
+import { isatty } from 'node:tty';
 import pino from 'pino';
 import { PortmuxError, toPortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
@@ -34,9 +36,9 @@ function fileWriter(path: string): Write {
   };
 }
 
-async function stderrWriter(): Promise<Write> {
-  const stderr = process.stderr.on('error', () => {});
-  const format = stderr.isTTY ? await prettifier() : (line: string): string => line;
+async function stderrWriter(stderr: Writable): Promise<Write> {
+  stderr.on('error', () => {});
+  const format = isatty(2) ? await prettifier() : (line: string): string => line;
   return (line) => {
     if (stderr.writableLength < LIMITS.logBacklogBytes) stderr.write(format(line));
   };
@@ -53,7 +55,7 @@ async function prettifier(): Promise<(line: string) => string> {
   });
 }
 
-export async function createLogger({ logLevel, logFile }: LogOptions): Promise<Logger> {
-  const write = logFile === undefined ? await stderrWriter() : fileWriter(logFile);
+export async function createLogger({ logLevel, logFile }: LogOptions, stderr: Writable): Promise<Logger> {
+  const write = logFile === undefined ? await stderrWriter(stderr) : fileWriter(logFile);
   return pino<never>({ level: logLevel, base: { pid: process.pid } }, { write });
 }

@@ -17,6 +17,18 @@ export function withExamples(command: Command, ...examples: string[]): Command {
   return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  ${example}`).join('\n')}`);
 }
 
+const failureCodeOf = new WeakMap<Command, number>();
+
+/** For a command whose other exit codes are not its own: whatever goes wrong in portmux gives this one. */
+export function withFailureCode(command: Command, code: number): Command {
+  failureCodeOf.set(command, code);
+  return command;
+}
+
+export function formatError(name: string, { code, message, hint }: PortmuxError): string {
+  return `${name}: ${message} [${code}]\n${hint === undefined ? '' : `${hint}\n`}`;
+}
+
 function takeOverErrors(command: Command): void {
   command.configureOutput({ outputError: () => {} }).exitOverride((error) => {
     // Commander has printed the help or the version.
@@ -27,18 +39,22 @@ function takeOverErrors(command: Command): void {
   command.commands.forEach(takeOverErrors);
 }
 
-function report(name: string, thrown: unknown): number {
+function report(name: string, thrown: unknown, failureCode: number | undefined): number {
   if (thrown instanceof CommanderError) return thrown.exitCode === 0 ? 0 : EXIT_USAGE;
-  const { code, message, hint } = toPortmuxError(thrown);
-  process.stderr.write(`${name}: ${message} [${code}]\n${hint === undefined ? '' : `${hint}\n`}`);
-  return USAGE_CODES.has(code) ? EXIT_USAGE : EXIT_FAILED;
+  const error = toPortmuxError(thrown);
+  process.stderr.write(formatError(name, error));
+  return failureCode ?? (USAGE_CODES.has(error.code) ? EXIT_USAGE : EXIT_FAILED);
 }
 
 export async function main(program: Command): Promise<void> {
   takeOverErrors(program.version(VERSION));
+  let chosen = program;
+  program.hook('preSubcommand', (_program, command) => {
+    chosen = command;
+  });
   try {
     await program.parseAsync();
   } catch (error) {
-    process.exitCode = report(program.name(), error);
+    process.exitCode = report(program.name(), error, failureCodeOf.get(chosen));
   }
 }

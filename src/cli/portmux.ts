@@ -5,14 +5,18 @@ import { exposeCommand } from './expose.js';
 import { hostCommand } from './host.js';
 import { lsCommand } from './ls.js';
 import { withExamples } from './main.js';
+import { runCommand, runInitCommand } from './run.js';
 import { statusCommand } from './status.js';
 import { unexposeCommand } from './unexpose.js';
 
 export function portmuxProgram(): Command {
   const program = new Command('portmux').description('Forward TCP, UDP and Unix sockets between a host and a guest.');
+  // So that the options after the command of `run` stay that command's.
+  program.enablePositionalOptions();
   for (const make of [
     hostCommand,
     agentCommand,
+    runCommand,
     exposeCommand,
     unexposeCommand,
     lsCommand,
@@ -21,10 +25,12 @@ export function portmuxProgram(): Command {
   ]) {
     program.addCommand(make());
   }
+  program.addCommand(runInitCommand(), { hidden: true });
   return withExamples(
     program,
     'portmux host --listen unix:/tmp/vm.sock',
     'portmux agent --connect unix:/tmp/vm.sock',
     'portmux expose host:8080 guest:80',
+    'portmux run -p 8080:80 -- ./server',
   );
 }

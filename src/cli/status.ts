@@ -7,15 +7,17 @@ function formatPeer({ implementation, version, name }: PeerInfo): string {
   return `connected to ${implementation}${version ? ` ${version}` : ''}${name ? `, "${name}"` : ''}`;
 }
 
-function formatStatus({ role, version, pid, io, channel, peer, forwards, flows }: Status): string {
+function formatStatus({ role, version, pid, io, channel, peer, forwards, flows, dropped }: Status): string {
+  const drops = Object.entries(dropped).map(([reason, count]) => `${count} ${reason}`);
   return formatTable([
     [role, `portmux ${version}, pid ${pid}`],
     ['back end', io],
     ['channel', channel],
-    [role === 'host' ? 'agent' : 'host', peer ? formatPeer(peer) : 'absent'],
+    ...(role === 'run' ? [] : [[role === 'host' ? 'agent' : 'host', peer ? formatPeer(peer) : 'absent']]),
     ['forwards', `${forwards}`],
     ['flows', `${flows.open} open, ${flows.total} in all`],
     ['bytes', `${flows.bytesToServers} to servers, ${flows.bytesToClients} to clients`],
+    ...(drops.length > 0 ? [['dropped', drops.join(', ')]] : []),
   ]);
 }
 

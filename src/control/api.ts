@@ -30,7 +30,8 @@ export interface PeerInfo {
 }
 
 export interface Status {
-  role: 'host' | 'agent';
+  /** Later versions may add roles. */
+  role: 'host' | 'agent' | 'run';
   version: string;
   pid: number;
   /** The back end in use. */
@@ -41,6 +42,8 @@ export interface Status {
   peer?: PeerInfo;
   forwards: number;
   flows: { open: number; total: number; bytesToServers: number; bytesToClients: number };
+  /** How many of the guest's packets were malformed, by what was wrong with them, such as `tcp` or `checksum`. */
+  dropped: Partial<Record<string, number>>;
 }
 
 /** @internal */
@@ -69,8 +72,10 @@ export interface ExposedForward extends ForwardEntry {
 export interface Controlled {
   status(): Status;
   dump(): MuxDump;
-  list(): ForwardEntry[];
-  expose(spec: ForwardSpec, request: ExposeRequest): Promise<ExposedForward>;
-  /** Resolves with what it has removed. */
-  unexpose(from: ForwardSpec['from']): Promise<ForwardInfo>;
+  readonly forwards: {
+    list(): ForwardEntry[];
+    expose(spec: ForwardSpec, request: ExposeRequest): Promise<ExposedForward>;
+    /** Resolves with what it has removed. */
+    unexpose(from: ForwardSpec['from']): Promise<ForwardInfo>;
+  };
 }

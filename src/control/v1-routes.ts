@@ -13,7 +13,7 @@ export const v1Routes: Routes = {
 
   'GET /v1/dump': (exchange, target) => exchange.json(target.dump()),
 
-  'GET /v1/forwards': (exchange, target) => exchange.json(target.list().map((forward) => forward.info())),
+  'GET /v1/forwards': (exchange, target) => exchange.json(target.forwards.list().map((forward) => forward.info())),
 
   async 'POST /v1/forwards'(exchange, target) {
     const { from, to, wait = false, hold = false, ...rest } = await exchange.readJson();
@@ -23,7 +23,7 @@ export const v1Routes: Routes = {
       throw new PortmuxError('BAD_REQUEST', 'a field is missing or has the wrong type', EXAMPLE);
     }
     const { signal } = exchange;
-    const forward = await target.expose(parseForward(from, to), { wait, held: hold, signal });
+    const forward = await target.forwards.expose(parseForward(from, to), { wait, held: hold, signal });
     if (!hold) {
       exchange.json(forward.info());
       return;
@@ -37,6 +37,6 @@ export const v1Routes: Routes = {
     const from = exchange.url.searchParams.get('from');
     if (from === null)
       throw new PortmuxError('BAD_REQUEST', '"from" is missing', 'Ask for /v1/forwards?from=host:8080.');
-    exchange.json(await target.unexpose(parseEndpoint(from)));
+    exchange.json(await target.forwards.unexpose(parseEndpoint(from)));
   },
 };

@@ -4,8 +4,9 @@
  */
 import { type Destination, formatDestination, toDestination } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
+import { explainingFaults } from '../base/spelling.js';
 import type { Fields } from '../base/untrusted.js';
-import { checkSpec, explainingFaults, type ForwardSpec, formatEndpoint, nthDestination } from '../forward/endpoint.js';
+import { checkSpec, type ForwardSpec, formatEndpoint, nthDestination } from '../forward/endpoint.js';
 import { formatDump } from '../mux/dump.js';
 import type { Controlled, ForwardEntry } from './api.js';
 import type { Exchange, Routes } from './exchange.js';
@@ -55,7 +56,7 @@ const expose = (kind: Kind) => async (exchange: Exchange, target: Controlled) =>
   const body = await exchange.readJson();
   const spec = explainingFaults('bad forward', EXAMPLE, () => checkSpec(readSpec(body, kind)));
   const annotation = typeof body.annotation === 'string' && body.annotation !== '' ? body.annotation : undefined;
-  await target.expose(spec, { annotation });
+  await target.forwards.expose(spec, { annotation });
   exchange.text('');
 };
 
@@ -63,7 +64,7 @@ const expose = (kind: Kind) => async (exchange: Exchange, target: Controlled) =>
 const unexpose = (kind: Kind) => async (exchange: Exchange, target: Controlled) => {
   const wanted = readSpec(await exchange.readJson(), kind);
   const [from, to] = [wanted.from, wanted.to].map(({ first }) => formatDestination(first));
-  const found = target
+  const found = target.forwards
     .list()
     .find((forward) =>
       portsOf(forward).some((port) => formatDestination(port[0]) === from && formatDestination(port[1]) === to),
@@ -72,7 +73,7 @@ const unexpose = (kind: Kind) => async (exchange: Exchange, target: Controlled) 
     const range = formatEndpoint(found.spec.from);
     throw new PortmuxError('BAD_REQUEST', `${from} is part of ${range}`, `Remove it whole: portmux unexpose ${range}`);
   }
-  if (found) await target.unexpose(found.spec.from);
+  if (found) await target.forwards.unexpose(found.spec.from);
   exchange.text('');
 };
 
@@ -87,7 +88,7 @@ export const vpnkitRoutes: Routes = {
   ),
   'GET /forwards/list': (exchange, target) =>
     exchange.json(
-      target
+      target.forwards
         .list()
         .flatMap(portsOf)
         .map(([from, to, annotation]) => ({

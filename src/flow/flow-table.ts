@@ -1,10 +1,10 @@
 /**
- * All flows of a host or an agent. It bounds their number and forgets idle UDP flows.
+ * All flows of one portmux. It bounds their number and forgets idle UDP flows.
  *
  * No flow has a timer of its own. A TCP flow has no timeout at all, and one sweep serves all UDP flows, for as long
  * as there are any.
  */
-import type { Destination } from '../base/destination.js';
+import { carriesDatagrams, type Destination, type Side } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Connection } from '../io/connection.js';
@@ -36,15 +36,15 @@ export class FlowTable {
     this.maxFlows = maxFlows;
   }
 
-  /** Wires a source to a dialer. */
-  intake(dialer: Dialer, report: FailureReport): Intake {
+  /** Wires a source to a dialer, whose servers are on the side `to`. */
+  intake(dialer: Dialer, to: Side, report: FailureReport): Intake {
     const onEnd: FlowEnd = (flow, error) => {
       this.remove(flow);
       if (error) report(error, flow.destination);
     };
     return (client: Connection, destination: Destination): void => {
       if (this.flows.size < this.maxFlows) {
-        this.add(new Flow(client, dialer.dial(destination), destination, onEnd));
+        this.add(new Flow(client, dialer.dial(destination), destination, to, onEnd));
         return;
       }
       const error = new PortmuxError('LIMIT_REACHED', `${this.maxFlows} flows are open already`);
@@ -66,9 +66,14 @@ export class FlowTable {
     for (const flow of this.flows) flow.reset(error);
   }
 
+  /** That side's programs have ended. Each flow ends once it has delivered what they had sent. */
+  drainFrom(side: Side): void {
+    for (const flow of this.flows) flow.drainFrom(side);
+  }
+
   private add(flow: Flow): void {
     this.flows.add(flow);
-    if (flow.destination.protocol === 'udp') {
+    if (carriesDatagrams(flow.destination)) {
       this.datagramFlows.add(flow);
       this.stopSweep ??= this.timers.every(SWEEP_MS, () => this.sweep());
     }

@@ -8,19 +8,22 @@
  *   an error on one side      → the other is reset, and the flow is over
  *   a clean close on one side → the other sends what it still holds and closes; the flow is over when both have
  */
-import type { Destination } from '../base/destination.js';
+import { carriesDatagrams, type Destination, type Side } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { AMPLE_ROOM, type Connection, type ConnectionHandler, type Pipe } from '../io/connection.js';
 
 export type FlowEnd = (flow: Flow, error: PortmuxError | undefined) => void;
 
-class Side implements ConnectionHandler {
+class FlowSide implements ConnectionHandler {
   readonly connection: Connection;
-  other: Side = this;
+  other: FlowSide = this;
   /** Bytes that came from this side. */
   bytes = 0;
+  opened = false;
   private readonly flow: Flow;
+  private ended = false;
+  private closesAtEnd = false;
   private writable = true;
   private closed = false;
   private discardedBytes = 0;
@@ -58,6 +61,7 @@ class Side implements ConnectionHandler {
   }
 
   onOpen(): void {
+    this.opened = true;
     this.other.connection.confirm();
   }
 
@@ -66,7 +70,15 @@ class Side implements ConnectionHandler {
   }
 
   onEnd(): void {
+    this.ended = true;
     this.other.connection.end();
+    if (this.closesAtEnd) this.connection.close();
+  }
+
+  /** Does not wait for the other side's end-of-file once this side's has come. */
+  closeAtEnd(): void {
+    this.closesAtEnd = true;
+    if (this.ended) this.connection.close();
   }
 
   onUnwritable(): void {
@@ -91,15 +103,18 @@ export class Flow {
   readonly destination: Destination;
   /** Counted up by the flow table, for UDP. */
   idleMs = 0;
-  private readonly client: Side;
-  private readonly server: Side;
+  /** Where its server is. */
+  private readonly to: Side;
+  private readonly client: FlowSide;
+  private readonly server: FlowSide;
   private onEnd: FlowEnd | undefined;
 
-  constructor(client: Connection, server: Connection, destination: Destination, onEnd: FlowEnd) {
+  constructor(client: Connection, server: Connection, destination: Destination, to: Side, onEnd: FlowEnd) {
+    this.to = to;
     this.destination = destination;
     this.onEnd = onEnd;
-    this.client = new Side(this, client);
-    this.server = new Side(this, server);
+    this.client = new FlowSide(this, client);
+    this.server = new FlowSide(this, server);
     this.client.other = this.server;
     this.server.other = this.client;
   }
@@ -120,6 +135,13 @@ export class Flow {
   /** Ends it in good order. */
   close(): void {
     this.client.connection.close();
+  }
+
+  /** Ends it once what that side has sent is delivered. A dial that is still under way has nothing to deliver. */
+  drainFrom(side: Side): void {
+    if (carriesDatagrams(this.destination)) this.close();
+    else if (!this.server.opened) this.reset(new PortmuxError('STOPPED', `the ${side} has stopped`));
+    else (side === this.to ? this.server : this.client).closeAtEnd();
   }
 
   reset(error: PortmuxError): void {

@@ -1,7 +1,13 @@
 /**
- * The dialer that opens real sockets. A destination without an address is tried on both loopbacks.
+ * The dialer that opens real sockets.
  */
-import { type Destination, type SocketAddress, socketAddresses } from '../base/destination.js';
+import {
+  carriesDatagrams,
+  type Destination,
+  LOOPBACKS,
+  type SocketAddress,
+  socketAddresses,
+} from '../base/destination.js';
 import { isSystemError, type PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { type Connection, FailedConnection } from '../io/connection.js';
@@ -20,10 +26,10 @@ class SocketDial extends DeferredConnection {
   private waitedMs = 0;
   private timer: NodeJS.Timeout | undefined = undefined;
 
-  constructor(io: Io, destination: Destination) {
-    super(destination.protocol === 'udp');
+  constructor(io: Io, destination: Destination, defaults: readonly string[]) {
+    super(carriesDatagrams(destination));
     this.io = io;
-    this.addresses = socketAddresses(destination);
+    this.addresses = socketAddresses(destination, defaults);
   }
 
   protected begin(): void {
@@ -56,11 +62,12 @@ class SocketDial extends DeferredConnection {
   }
 }
 
-export function socketDialer(io: Io): Dialer {
+/** `defaults` are tried, in their order, for a destination without an address. */
+export function socketDialer(io: Io, defaults: readonly string[] = LOOPBACKS): Dialer {
   return {
     dial(destination: Destination): Connection {
       const unfit = destination.protocol === 'unix' ? socketPathError(destination.path) : undefined;
-      return unfit ? new FailedConnection(unfit) : new SocketDial(io, destination);
+      return unfit ? new FailedConnection(unfit) : new SocketDial(io, destination, defaults);
     },
   };
 }

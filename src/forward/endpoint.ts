@@ -2,13 +2,17 @@
  * The two ends of a forward, and their spelling: `host:8080`, `guest:[::1]:53/udp`, `host:/tmp/docker.sock`.
  */
 import { resolve } from 'node:path';
-import { canonicalAddress, type Destination, formatDestination, MAX_PORT } from '../base/destination.js';
-import { PortmuxError } from '../base/errors.js';
+import { type Destination, formatDestination, type Side } from '../base/destination.js';
 import { LIMITS } from '../base/limits.js';
-import { printable } from '../base/untrusted.js';
+import {
+  explainingFaults,
+  parseAddress,
+  parsePorts,
+  SpellingFault,
+  splitLast,
+  splitProtocol,
+} from '../base/spelling.js';
 import { isNamedPipe } from '../io/socket-file.js';
-
-export type Side = 'host' | 'guest';
 
 export interface Endpoint {
   readonly side: Side;
@@ -23,59 +27,6 @@ export interface Endpoint {
 export interface ForwardSpec {
   readonly from: Endpoint;
   readonly to: Endpoint;
-}
-
-/** Thrown by the parts of a parser. Whoever knows the whole text turns it into an error. */
-export class SpellingFault extends Error {}
-
-export function explainingFaults<T>(subject: string, hint: string | undefined, parse: () => T): T {
-  try {
-    return parse();
-  } catch (error) {
-    if (!(error instanceof SpellingFault)) throw error;
-    throw new PortmuxError('BAD_ENDPOINT', printable(`${subject}: ${error.message}`), hint);
-  }
-}
-
-function parsePort(text: string): number {
-  if (text === '') throw new SpellingFault('a port is missing');
-  if (!/^\d+$/.test(text)) throw new SpellingFault(`"${text}" is not a port number`);
-  if (Number(text) > MAX_PORT) throw new SpellingFault(`port ${text} is above ${MAX_PORT}`);
-  return Number(text);
-}
-
-export function parsePorts(text: string): { port: number; count: number } {
-  const dash = text.indexOf('-', 1);
-  if (dash < 0) return { port: parsePort(text), count: 1 };
-  const [port, last] = [parsePort(text.slice(0, dash)), parsePort(text.slice(dash + 1))];
-  if (last < port) throw new SpellingFault(`the range ${text} runs backwards`);
-  if (port === 0) throw new SpellingFault(`the range ${text} starts at 0, which means any one free port`);
-  return { port, count: last - port + 1 };
-}
-
-/** Undefined for `localhost`, which means both loopbacks as no address does. */
-export function parseAddress(text: string): string | undefined {
-  if (text === '' || text.toLowerCase() === 'localhost') return undefined;
-  const inner = /^\[(.*)\]$/.exec(text)?.[1];
-  const address = canonicalAddress(inner ?? text);
-  if (address === undefined) throw new SpellingFault(`"${text}" is not an IP address`);
-  if (inner === undefined && text.includes(':')) throw new SpellingFault(`an IPv6 address needs brackets: [${text}]`);
-  return address;
-}
-
-/** Takes `/tcp` or `/udp` off the end. */
-export function splitProtocol(text: string): [rest: string, protocol: 'tcp' | 'udp' | undefined] {
-  const slash = text.indexOf('/');
-  if (slash < 0) return [text, undefined];
-  const name = text.slice(slash + 1).toLowerCase();
-  if (name !== 'tcp' && name !== 'udp') throw new SpellingFault(`"/${text.slice(slash + 1)}" is neither /tcp nor /udp`);
-  return [text.slice(0, slash), name];
-}
-
-/** Splits at the last colon that is outside brackets. */
-export function splitLast(text: string): [before: string, last: string] {
-  const colon = text.lastIndexOf(':');
-  return colon < 0 || colon < text.lastIndexOf(']') ? ['', text] : [text.slice(0, colon), text.slice(colon + 1)];
 }
 
 function parsePath(side: Side, path: string): Destination {

@@ -64,6 +64,20 @@ function isOwn({ address }: IpAddress): boolean {
   }
 }
 
+/** The network of `run`'s command. `tables` is its `/proc/PID/net`. */
+export interface OtherNetwork {
+  readonly tables: string;
+  readonly addresses: readonly string[];
+}
+
+function isListedIn({ tables, addresses }: OtherNetwork, destination: PortDestination): boolean | undefined {
+  const places = socketAddresses(destination, addresses) as IpAddress[];
+  if (!places.every(({ address }) => addresses.includes(address))) return undefined;
+  return listeningSockets(destination.protocol, tables)?.some((socket) =>
+    places.some((place) => serves(socket, place)),
+  );
+}
+
 /** What the kernel's list says. Undefined if it cannot tell. */
 function isListed(destination: PortDestination): boolean | undefined {
   const addresses = (socketAddresses(destination) as IpAddress[]).map((place) => ({
@@ -78,8 +92,10 @@ function isListed(destination: PortDestination): boolean | undefined {
   return onLoopback || destination.protocol === 'udp' ? false : undefined;
 }
 
-export async function isListening(dialer: Dialer, destination: Destination): Promise<boolean> {
-  if (destination.protocol !== 'unix') return isListed(destination) ?? answersDial(dialer, destination);
+export async function isListening(dialer: Dialer, destination: Destination, network?: OtherNetwork): Promise<boolean> {
+  if (destination.protocol !== 'unix') {
+    return (network ? isListedIn(network, destination) : isListed(destination)) ?? answersDial(dialer, destination);
+  }
   const { path } = destination;
   // Otherwise a server that starts just after the list was read would get the dial.
   if (!isNamedPipe(path) && !existsSync(path)) return false;

@@ -1,15 +1,8 @@
 /**
  * Docker's `-p`: `[[ADDRESS:]HOST_PORTS:]GUEST_PORTS[/PROTOCOL]`. Unlike Docker's, it listens on loopback by default.
  */
-import {
-  checkSpec,
-  explainingFaults,
-  type ForwardSpec,
-  parseAddress,
-  parsePorts,
-  splitLast,
-  splitProtocol,
-} from './endpoint.js';
+import { explainingFaults, parseAddress, parsePorts, splitLast, splitProtocol } from '../base/spelling.js';
+import { checkSpec, type ForwardSpec } from './endpoint.js';
 
 function parseParts(text: string): ForwardSpec[] {
   const [places, protocol = 'tcp'] = splitProtocol(text);

@@ -4,27 +4,42 @@
 import { abortable, sleep, withDeadline } from '../base/abort.js';
 import { toPortmuxError, whileDoing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
-import { formatEndpoint } from '../forward/endpoint.js';
+import type { Link } from '../channel/link.js';
+import type { ExposeRequest } from '../control/api.js';
+import { type ForwardSpec, formatEndpoint } from '../forward/endpoint.js';
 import { isListening } from '../forward/probe.js';
 import type { Mux } from '../mux/mux.js';
+import type { ReverseGrants } from '../policy/reverse-grants.js';
+import { type ForwardOwner, ManagedForward } from '../service/managed-forward.js';
+import type { Service } from '../service/service.js';
 import { askToListen, askToUnlisten } from './agent-requests.js';
-import { HostForward } from './forward.js';
 
-export class ReverseForward extends HostForward {
+export interface ReverseContext {
+  readonly service: Service;
+  readonly link: Link;
+  readonly grants: ReverseGrants;
+}
+
+export class ReverseForward extends ManagedForward {
   /** The channel whose agent listens for it. */
   private servedBy: Mux | undefined = undefined;
   private opened = false;
   private revoke: (() => void) | undefined = undefined;
+  private readonly context: ReverseContext;
+
+  constructor(owner: ForwardOwner, spec: ForwardSpec, request: ExposeRequest, context: ReverseContext) {
+    super(owner, spec, request);
+    this.context = context;
+  }
 
   serverListens(signal: AbortSignal): Promise<boolean> {
     return abortable(isListening(this.context.service.sockets, this.spec.to.first), signal);
   }
 
   async open(signal: AbortSignal): Promise<void> {
-    const { service, policy } = this.context;
-    const { link } = service;
+    const { link, grants } = this.context;
     // Allowed first: the guest's first client may come before the agent's answer does.
-    this.revoke = policy.allow(this.spec.to.first, this.spec.to.count);
+    this.revoke = grants.allow(this.spec.to.first, this.spec.to.count);
     const mux = await withDeadline(
       LIMITS.channelWaitMs,
       () => link.absenceError(),
@@ -38,7 +53,7 @@ export class ReverseForward extends HostForward {
   }
 
   /** Sends its first request before it returns, and keeps trying for as long as the channel lasts. */
-  override async onUp(mux: Mux): Promise<void> {
+  async onUp(mux: Mux): Promise<void> {
     while (this.opened && !mux.error && !this.signal.aborted) {
       try {
         await this.listenOn(mux);
@@ -54,7 +69,7 @@ export class ReverseForward extends HostForward {
     }
   }
 
-  override onDown(): void {
+  onDown(): void {
     this.state = 'waiting';
     this.servedBy = this.error = undefined;
   }
@@ -68,7 +83,7 @@ export class ReverseForward extends HostForward {
     const from = await askToListen(mux, this.spec);
     if (this.signal.aborted) {
       // Unless a newer forward has the endpoint by now, and so the listener.
-      if (!this.context.isTaken(from)) await askToUnlisten(mux, from);
+      if (!this.owner.isTaken(from)) await askToUnlisten(mux, from);
       return;
     }
     this.spec = { ...this.spec, from };

@@ -65,6 +65,15 @@ export class ByteQueue {
     if (this.length === 0) this.clear();
   }
 
+  /** Copies `count` bytes, from `offset` on, to the start of the target. They stay in the queue. */
+  copyTo(target: Buffer, offset: number, count: number): void {
+    for (let chunk = this.head, skip = offset, at = 0; chunk && at < count; chunk = chunk.next) {
+      const from = chunk.start + skip;
+      if (from < chunk.end) at += chunk.bytes.copy(target, at, from, Math.min(chunk.end, from + count - at));
+      skip = Math.max(0, from - chunk.end);
+    }
+  }
+
   /** Drops the first `count` bytes. */
   consume(count: number): void {
     this.length -= count;

@@ -5,6 +5,10 @@ import { PortmuxError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import type { Io } from './io.js';
 
+function firstLine(error: unknown): string | undefined {
+  return (error as Error).message.split('\n')[0];
+}
+
 async function loadPortable(): Promise<Io> {
   return (await import('./portable/io.js')).portableIo;
 }
@@ -13,6 +17,19 @@ async function loadLinux(): Promise<Io> {
   if (process.platform !== 'linux') throw new Error('this is not Linux');
   if (process.arch !== 'x64' && process.arch !== 'arm64') throw new Error(`it does not know ${process.arch}`);
   return (await import('./linux/io.js')).linuxIo;
+}
+
+/** For what only the linux back end can do, whichever one serves the sockets. */
+export async function loadLinuxFor(feature: string): Promise<void> {
+  try {
+    await loadLinux();
+  } catch (error) {
+    const hint =
+      process.platform === 'linux'
+        ? 'It runs on x86-64 and arm64, with the optional package koffi: install portmux without --omit=optional.'
+        : 'Run it in a Linux VM or container.';
+    throw new PortmuxError('UNSUPPORTED', `${feature} needs the linux back end: ${firstLine(error)}`, hint);
+  }
 }
 
 /** The one that is asked for, else the linux one where it loads, else the portable one. */
@@ -24,7 +41,7 @@ export async function loadIo(log: Log, wanted: string | undefined = process.env.
   try {
     return await loadLinux();
   } catch (error) {
-    const message = `the linux back end does not load: ${(error as Error).message.split('\n')[0]}`;
+    const message = `the linux back end does not load: ${firstLine(error)}`;
     if (wanted) {
       throw new PortmuxError(
         'UNSUPPORTED',

@@ -1,9 +1,10 @@
 /**
- * Linux's own list of listening sockets, from /proc. It shows who listens without connecting to anyone.
+ * Linux's own list of sockets, from /proc. It shows who listens without connecting to anyone.
  */
 import { readdirSync, readFileSync, readlinkSync, realpathSync } from 'node:fs';
 import { endianness } from 'node:os';
 import { basename } from 'node:path';
+import { attempt } from '../base/attempt.js';
 import { addressFromBytes, type IpAddress, isIpv6 } from '../base/destination.js';
 import { printable } from '../base/untrusted.js';
 
@@ -13,39 +14,45 @@ export interface ListeningSocket {
   readonly inode: string;
 }
 
-/** TCP_LISTEN, and TCP_CLOSE, which is the state of an unconnected UDP socket. */
-const LISTENING_STATE = { tcp: '0A', udp: '07' } as const;
+const OWN_TABLES = '/proc/net';
+const TCP_ESTABLISHED = '01';
+const TCP_LISTEN = '0A';
+/** The state of an unconnected UDP socket. */
+const TCP_CLOSE = '07';
 
 /** __SO_ACCEPTCON, in the flags of a Unix socket. */
 const ACCEPTS_CONNECTIONS = '00010000';
 
-function attempt<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
-  }
-}
-
-function parseRow(row: string, state: string): ListeningSocket[] {
-  const fields = row.trim().split(/\s+/);
-  if (fields[3] !== state) return [];
-  const [hexAddress = '', hexPort = ''] = (fields[1] ?? '').split(':');
+function parsePlace(text = ''): { address: string; port: number } {
+  const [hexAddress = '', hexPort = ''] = text.split(':');
   const bytes = Buffer.from(hexAddress, 'hex');
   if (endianness() === 'LE') bytes.swap32();
-  return [
-    { address: addressFromBytes(bytes, 0, bytes.length), port: Number.parseInt(hexPort, 16), inode: fields[9] ?? '' },
-  ];
+  return { address: addressFromBytes(bytes, 0, bytes.length), port: Number.parseInt(hexPort, 16) };
 }
 
-/** Undefined where there is no such list. */
-export function listeningSockets(protocol: 'tcp' | 'udp'): ListeningSocket[] | undefined {
+/** The fields of each socket in that state. Undefined where there is no such list. */
+function readRows(folder: string, protocol: string, state: string): string[][] | undefined {
   const [v4, v6 = ''] = ['', '6'].map((family) =>
-    attempt(() => readFileSync(`/proc/net/${protocol}${family}`, 'latin1')),
+    attempt(() => readFileSync(`${folder}/${protocol}${family}`, 'latin1')),
   );
-  return v4 === undefined
-    ? undefined
-    : `${v4}${v6}`.split('\n').flatMap((row) => parseRow(row, LISTENING_STATE[protocol]));
+  if (v4 === undefined) return undefined;
+  return `${v4}${v6}`
+    .split('\n')
+    .map((row) => row.trim().split(/\s+/))
+    .filter((fields) => fields[3] === state);
+}
+
+/** `/proc/PID/net` as the folder shows the network namespace of that process. */
+export function listeningSockets(protocol: IpAddress['protocol'], folder = OWN_TABLES): ListeningSocket[] | undefined {
+  return readRows(folder, protocol, protocol === 'tcp' ? TCP_LISTEN : TCP_CLOSE)?.map((fields) => ({
+    ...parsePlace(fields[1]),
+    inode: fields[9] ?? '',
+  }));
+}
+
+/** The addresses that this machine has TCP connections with. */
+export function connectedPeers(): Set<string> {
+  return new Set(readRows(OWN_TABLES, 'tcp', TCP_ESTABLISHED)?.map((fields) => parsePlace(fields[2]).address));
 }
 
 /** Whether a listening Unix socket was bound to this file, by whatever links, and the file is still there. */

@@ -1,6 +1,7 @@
 /**
  * A UDP flow inside a stream. Each datagram gets vpnkit's header, and Data frames may split the result anywhere.
  */
+import { carriesDatagrams } from '../base/destination.js';
 import type { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { ByteQueue, copyBytes } from '../io/byte-queue.js';
@@ -94,8 +95,7 @@ class DatagramReader extends IdleHandler {
     }
     pieces.push(bytes, start, stop);
     if (pieces.length < payloadBytes) return stop;
-    for (let chunk = pieces.head, at = 0; chunk; chunk = chunk.next)
-      at += chunk.bytes.copy(assembled, at, chunk.start, chunk.end);
+    pieces.copyTo(assembled, 0, payloadBytes);
     pieces.clear();
     this.deliver(assembled, 0, payloadBytes);
     return stop;
@@ -159,7 +159,7 @@ export class DatagramStream extends DatagramConnection {
   }
 }
 
-/** The stream itself, or for UDP its datagrams. */
+/** The stream itself, or for UDP and pings its datagrams. */
 export function connectionOf(stream: Stream): Connection {
-  return stream.destination.protocol === 'udp' ? new DatagramStream(stream) : stream;
+  return carriesDatagrams(stream.destination) ? new DatagramStream(stream) : stream;
 }

@@ -31,7 +31,8 @@ export const WINDOW_FRAME_BYTES = BODY_OFFSET + 8;
 export const MAX_HEADER_BYTES = 0xffff;
 
 const MULTIPLEXED = 2;
-const PROTOCOL_NUMBERS = { tcp: 1, udp: 2, unix: 3 } as const;
+const PORT_PROTOCOLS = ['tcp', 'udp', 'icmp'] as const;
+const PROTOCOL_NUMBERS = { tcp: 1, udp: 2, unix: 3, icmp: 4 } as const;
 
 /** Reads the body of an Open. Returns what is wrong with it if it is malformed. */
 export function parseOpen(bytes: Buffer, start: number, end: number): Destination | string {
@@ -45,10 +46,10 @@ export function parseOpen(bytes: Buffer, start: number, end: number): Destinatio
     if (length > LIMITS.openPathBytes) return `an Open with a path of ${length} bytes`;
     return { protocol: 'unix', path: bytes.toString('utf8', at, end) };
   }
-  if (protocol !== PROTOCOL_NUMBERS.tcp && protocol !== PROTOCOL_NUMBERS.udp) return `an Open for protocol ${protocol}`;
+  const name = PORT_PROTOCOLS.find((known) => PROTOCOL_NUMBERS[known] === protocol);
+  if (name === undefined) return `an Open for protocol ${protocol}`;
   if (length !== 0 && length !== 4 && length !== 16) return `an Open with an address of ${length} bytes`;
   if (at + length + 2 !== end) return 'an Open whose lengths disagree';
-  const name = protocol === PROTOCOL_NUMBERS.tcp ? 'tcp' : 'udp';
   const port = bytes.readUInt16LE(at + length);
   return length === 0
     ? { protocol: name, port }

@@ -9,6 +9,7 @@ import type { Destination } from '../base/destination.js';
 import { PortmuxError, whileDoing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { briefFields, errorFromFields, type Fields } from '../base/untrusted.js';
+import { WindowBudget } from '../flow/window-budget.js';
 import { AMPLE_ROOM, type ConnectionHandler, type Pipe, type Transport } from '../io/connection.js';
 import { FrameDecoder, type FrameHandler, protocolError } from './decoder.js';
 import type { MuxDump } from './dump.js';
@@ -19,7 +20,6 @@ import { decodeMap } from './msgpack.js';
 import { type Methods, Requests } from './requests.js';
 import { Sender } from './sender.js';
 import { Stream, type StreamContext } from './stream.js';
-import { WindowBudget } from './window.js';
 
 /** A Data frame of this size suggests bulk, whose payloads should be left in the kernel to be spliced. */
 const BULK_FRAME_BYTES = 32 * 1024;
@@ -95,9 +95,10 @@ export class Mux implements FrameHandler {
     this.transport.start(this.transportHandler());
   }
 
-  /** Only between `onReady` and `onEnd`. Throws when there are too many streams. */
+  /** Only between `onReady` and `onEnd`. Throws when there are too many streams, or the peer lacks the protocol. */
   dial(destination: Destination): Stream {
     if (this.isFull) throw this.fullError();
+    if (!this.carries(destination)) throw new PortmuxError('UNSUPPORTED', 'the peer does not carry pings');
     while (this.streams.has(this.nextId)) this.nextId = (this.nextId + this.idStep) | 0;
     const id = this.nextId;
     this.nextId = (id + this.idStep) | 0;
@@ -107,6 +108,11 @@ export class Mux implements FrameHandler {
   /** Only for a peer with the `control` feature. */
   request(method: string, params: object, options: AbortOptions = {}): Promise<Fields> {
     return this.error ? Promise.reject(this.streamError(this.error)) : this.requests.call(method, params, options);
+  }
+
+  /** A peer without the `control` feature is told nothing. */
+  notify(method: string, params: object): void {
+    if (!this.error && this.peer?.features.has('control')) this.requests.notify(method, params);
   }
 
   /** To be called every `pingIntervalMs`. Ticks are counted, not time, so our own sleep is not held against the peer. */
@@ -124,8 +130,7 @@ export class Mux implements FrameHandler {
 
   /** Tells the peer why, resets all streams, and closes the transport once the last frames are out. */
   close(error: PortmuxError): void {
-    if (this.error) return;
-    if (this.peer?.features.has('control')) this.requests.notify('goodbye', briefFields(error));
+    this.notify('goodbye', briefFields(error));
     this.end(error);
   }
 
@@ -149,6 +154,8 @@ export class Mux implements FrameHandler {
     this.noteFrame(Command.Open, id, 0, destination);
     if (this.streams.has(id | 0)) {
       this.close(protocolError(`an Open for stream ${id}, which is in use`));
+    } else if (!this.carries(destination)) {
+      this.close(protocolError('an Open for a ping without having named "icmp"'));
     } else if (this.isFull) {
       // It is not kept, so the peer's Close will be one for an unknown id, which is skipped.
       new Stream(this.context as StreamContext, id, destination, false).reset(this.fullError());
@@ -194,6 +201,10 @@ export class Mux implements FrameHandler {
 
   onMalformed(error: PortmuxError): void {
     this.close(error);
+  }
+
+  private carries({ protocol }: Destination): boolean {
+    return protocol !== 'icmp' || this.peer?.features.has('icmp') === true;
   }
 
   private get isFull(): boolean {

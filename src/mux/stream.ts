@@ -12,6 +12,7 @@
 import { type Destination, formatDestination } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
 import { briefFields } from '../base/untrusted.js';
+import type { WindowBudget } from '../flow/window-budget.js';
 import { ByteQueue } from '../io/byte-queue.js';
 import { type Connection, type ConnectionHandler, NO_HANDLER, NOT_STARTED, type Pipe } from '../io/connection.js';
 import type { StreamDump } from './dump.js';
@@ -19,7 +20,7 @@ import { Command } from './frames.js';
 import type { Peer } from './hello.js';
 import { encodeMap } from './msgpack.js';
 import type { Sender, TurnTaker } from './sender.js';
-import { ReceiveWindow, type WindowBudget } from './window.js';
+import { ReceiveWindow } from './window.js';
 
 /** What the streams of one channel share. */
 export interface StreamContext {

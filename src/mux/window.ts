@@ -8,18 +8,7 @@
  * halves.
  */
 import { LIMITS } from '../base/limits.js';
-
-/** What all windows of a channel may take beyond their first size. */
-export class WindowBudget {
-  freeBytes: number = LIMITS.windowBudgetBytes;
-
-  /** No one step gets more than an eighth of what is left, so a latecomer always finds something. */
-  take(bytes: number): boolean {
-    if (bytes * 8 > this.freeBytes) return false;
-    this.freeBytes -= bytes;
-    return true;
-  }
-}
+import type { WindowBudget } from '../flow/window-budget.js';
 
 export class ReceiveWindow {
   /** Bytes that the peer has announced in Data frames. */

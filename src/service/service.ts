@@ -1,26 +1,22 @@
 /**
- * What a host and an agent have in common: a back end, a flow table, a link to the peer, perhaps a control socket,
- * and one way of stopping.
+ * What a host, an agent and `run` have in common: a back end, a flow table, perhaps a control socket, and one way of
+ * starting and stopping.
  */
 import { type AbortOptions, onAbort, throwIfAborted, withSignals } from '../base/abort.js';
-import { formatDestination } from '../base/destination.js';
+import { formatDestination, type Side } from '../base/destination.js';
 import { PortmuxError, whileDoing } from '../base/errors.js';
 import { Log, type Logger } from '../base/log.js';
 import { VERSION } from '../base/version.js';
-import { type ChannelOptions, type ChannelPlan, describeChannel, planChannel } from '../channel/address.js';
-import { Link, type LinkUser, type Role } from '../channel/link.js';
-import type { Controlled, PeerInfo, Status } from '../control/api.js';
+import type { Controlled, Status } from '../control/api.js';
 import type { Dialer, Intake } from '../flow/dialer.js';
 import { FlowTable } from '../flow/flow-table.js';
 import { socketDialer } from '../flow/socket-dialer.js';
-import type { Side } from '../forward/endpoint.js';
 import type { Io, Listener } from '../io/io.js';
 import { loadIo } from '../io/load.js';
 import { systemTimers, type Timers } from '../io/timers.js';
 import type { MuxDump } from '../mux/dump.js';
-import type { Peer } from '../mux/hello.js';
 
-export interface ServiceOptions extends ChannelOptions, AbortOptions {
+export interface ServiceOptions extends AbortOptions {
   /** Serve the control API on this path. Without it, there is no control socket. */
   control?: string | undefined;
   /** The back end. By default `$PORTMUX_IO`, or else `linux` where it loads. */
@@ -44,58 +40,66 @@ export interface Running {
 
 /** Errors that tell of a flow's end, and not of a fault in the set-up. */
 const ORDINARY_ENDS = new Set(['CONNECTION_RESET', 'CHANNEL_CLOSED', 'STOPPED']);
+/** What the outside answers to a guest's dial is the guest's own business, and it has been told. */
+const ORDINARY_ANSWERS = new Set([
+  ...ORDINARY_ENDS,
+  'CONNECTION_REFUSED',
+  'UNREACHABLE',
+  'ADDRESS_UNAVAILABLE',
+  'TIMED_OUT',
+]);
 
-function describePeer({ identity, features }: Peer): PeerInfo {
-  const info: PeerInfo = { implementation: identity ? 'portmux' : 'vpnkit', features: [...features] };
-  if (identity?.name !== undefined) info.name = identity.name;
-  if (identity?.version !== undefined) info.version = identity.version;
-  return info;
+/**
+ * How a service reaches the other side: through a channel, or by being its sandbox.
+ * @internal
+ */
+export interface Attachment {
+  readonly description: string;
+  /** `finished` resolves when the other side is gone for good, and never rejects. */
+  open(): Promise<{ finished: Promise<PortmuxError | undefined> }>;
+  stop(error: PortmuxError): void;
+  whenUp(signal: AbortSignal): Promise<unknown>;
+  status(): Pick<Status, 'connected' | 'peer'>;
+  dump(): MuxDump;
 }
 
 /** @internal */
-export interface ServiceParts extends LinkUser {
-  readonly controlled: Pick<Controlled, 'list' | 'expose' | 'unexpose'>;
-  /** Closes the forwards. */
+export interface ServiceParts {
+  readonly attachment: Attachment;
+  readonly forwards: Controlled['forwards'];
+  /** Runs before anyone can ask the control socket. */
+  prepare?(): Promise<void>;
+  dropped(): Status['dropped'];
+  /** Closes the forwards and the NIC, once the flows have been reset. */
   stop(): void;
 }
 
 /** @internal */
 export class Service {
+  readonly role: Status['role'];
   readonly io: Io;
   readonly log: Log;
-  readonly link: Link;
+  readonly timers: Timers;
+  readonly flows: FlowTable;
   /** Dials this machine's own sockets. */
   readonly sockets: Dialer;
-  private readonly role: Role;
   private readonly options: ServiceOptions;
-  private readonly plan: ChannelPlan;
-  private readonly flows: FlowTable;
   private readonly stopping = new AbortController();
 
-  private constructor(
-    role: Role,
-    name: string | undefined,
-    options: ServiceOptions,
-    plan: ChannelPlan,
-    io: Io,
-    log: Log,
-  ) {
-    const { timers = systemTimers } = options;
+  private constructor(role: Status['role'], options: ServiceOptions, io: Io, log: Log) {
     this.role = role;
     this.options = options;
-    this.plan = plan;
     this.io = io;
     this.log = log;
+    this.timers = options.timers ?? systemTimers;
     this.sockets = socketDialer(io);
-    this.flows = new FlowTable(timers);
-    this.link = new Link({ role, name, io, log, timers });
+    this.flows = new FlowTable(this.timers);
   }
 
-  static async create(role: Role, options: ServiceOptions, name?: string): Promise<Service> {
+  static async create(role: Status['role'], options: ServiceOptions): Promise<Service> {
     throwIfAborted(options.signal);
-    const plan = planChannel(options);
     const log = new Log(options.logger);
-    return new Service(role, name, options, plan, await loadIo(log, options.io), log);
+    return new Service(role, options, await loadIo(log, options.io), log);
   }
 
   /** Aborted when the service stops. */
@@ -103,43 +107,51 @@ export class Service {
     return this.stopping.signal;
   }
 
-  /** Makes flows to `side` through the dialer, and logs those that fail. */
+  /** Makes the flows of forwards, whose servers are on `side`, and logs those that fail. */
   intake(dialer: Dialer, side: Side): Intake {
-    return this.flows.intake(dialer, (error, destination) => {
-      const target = `${side}:${formatDestination(destination)}`;
-      if (ORDINARY_ENDS.has(error.code)) this.log.debug(`a flow to ${target} was reset: ${error.message}`);
-      // One line for the cause, not one for each destination.
-      else if (error.code === 'OUT_OF_DESCRIPTORS') this.log.warn(whileDoing(`the ${side} cannot dial`, error));
-      else this.log.warn(whileDoing(`cannot reach ${target}`, error));
+    return this.flows.intake(dialer, side, (error, destination) =>
+      this.report(error, side, `${side}:${formatDestination(destination)}`, ORDINARY_ENDS),
+    );
+  }
+
+  /** The same for the flows that the guest begins on its NIC. */
+  outboundIntake(dialer: Dialer): Intake {
+    let hasExplainedPing = false;
+    return this.flows.intake(dialer, 'host', (error, destination) => {
+      if (destination.protocol !== 'icmp' || error.code !== 'PERMISSION_DENIED') {
+        this.report(error, 'host', formatDestination(destination), ORDINARY_ANSWERS);
+      } else if (!hasExplainedPing) {
+        hasExplainedPing = true;
+        const hint = 'To allow them, run on the host: sudo sysctl net.ipv4.ping_group_range="0 2147483647"';
+        this.log.warn(new PortmuxError(error.code, 'the guest cannot ping: the host forbids ping sockets', hint));
+      }
     });
   }
 
-  /** Runs `prepare` before anyone can ask the control socket. If any step fails, nothing is left open. */
-  async start(parts: ServiceParts, prepare?: () => Promise<void>): Promise<Running> {
-    const { link, options } = this;
+  /** If any step fails, nothing is left open. */
+  async start(parts: ServiceParts): Promise<Running> {
+    const { options } = this;
+    const { attachment } = parts;
     let control: Listener | undefined;
     let finished: Promise<PortmuxError | undefined> | undefined;
     const stop = (): void => {
       if (this.signal.aborted) return;
       const error = new PortmuxError('STOPPED', `the ${this.role} has stopped`);
       control?.close();
-      link.stop(error);
+      attachment.stop(error);
       this.stopping.abort(error);
-      parts.stop();
       this.flows.resetAll(error);
+      parts.stop();
     };
-    const status = (): Status => this.status(parts.controlled.list().length);
+    const status = (): Status => this.status(parts);
     try {
-      await prepare?.();
+      await parts.prepare?.();
       if (options.control !== undefined) {
         const { serveControl } = await import('../control/server.js');
-        control = await serveControl(
-          options.control,
-          { ...parts.controlled, status, dump: () => this.dump() },
-          this.log,
-        );
+        const target: Controlled = { forwards: parts.forwards, status, dump: () => attachment.dump() };
+        control = await serveControl(options.control, target, this.log);
       }
-      ({ finished } = await link.start(this.plan, parts));
+      ({ finished } = await attachment.open());
       throwIfAborted(options.signal);
     } catch (error) {
       stop();
@@ -147,12 +159,12 @@ export class Service {
       throw error;
     }
     const closed = finished.finally(stop).finally(onAbort(options.signal, stop));
-    this.log.info(`${this.role} started (${describeChannel(this.plan)}, ${this.io.name} back end)`);
+    this.log.info(`${this.role} started (${attachment.description}, ${this.io.name} back end)`);
     return {
       closed,
       status,
       connected: ({ signal } = {}) =>
-        withSignals([this.signal, signal], async (either) => void (await link.whenUp(either))),
+        withSignals([this.signal, signal], async (either) => void (await attachment.whenUp(either))),
       async close() {
         stop();
         await closed;
@@ -160,22 +172,24 @@ export class Service {
     };
   }
 
-  private status(forwards: number): Status {
-    const peer = this.link.mux?.peer;
+  private report(error: PortmuxError, side: Side, target: string, ordinary: ReadonlySet<string>): void {
+    if (ordinary.has(error.code)) this.log.debug(`a flow to ${target} was reset: ${error.message}`);
+    // One line for the cause, not one for each destination.
+    else if (error.code === 'OUT_OF_DESCRIPTORS') this.log.warn(whileDoing(`the ${side} cannot dial`, error));
+    else this.log.warn(whileDoing(`cannot reach ${target}`, error));
+  }
+
+  private status({ attachment, forwards, dropped }: ServiceParts): Status {
     return {
       role: this.role,
       version: VERSION,
       pid: process.pid,
       io: this.io.name,
-      channel: describeChannel(this.plan),
-      connected: peer !== undefined,
-      ...(peer && { peer: describePeer(peer) }),
-      forwards,
+      channel: attachment.description,
+      ...attachment.status(),
+      forwards: forwards.list().length,
       flows: this.flows.totals(),
+      dropped: dropped(),
     };
-  }
-
-  private dump(): MuxDump {
-    return this.link.mux?.dump() ?? { events: [], streams: [] };
   }
 }

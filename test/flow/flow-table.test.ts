@@ -22,7 +22,7 @@ function fake() {
 function relay(maxFlows) {
   const table = new FlowTable(new FakeTimers(), maxFlows);
   const [client, server, errors] = [fake(), fake(), []];
-  const intake = table.intake({ dial: () => server }, (error) => errors.push(error.code));
+  const intake = table.intake({ dial: () => server }, 'guest', (error) => errors.push(error.code));
   intake(client, WEB);
   return { table, intake, client, server, errors };
 }

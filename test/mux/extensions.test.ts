@@ -15,6 +15,7 @@ t.test('the handshake is a plain msgpack map', async (t) => {
     reset: true,
     ping: true,
     control: true,
+    icmp: true,
     portmux: { instance: 'a', ids: 'up' },
   });
 });

@@ -1,6 +1,7 @@
 import t from 'tap';
 import { LIMITS } from '../../src/base/limits.js';
-import { ReceiveWindow, WindowBudget } from '../../src/mux/window.js';
+import { WindowBudget } from '../../src/flow/window-budget.js';
+import { ReceiveWindow } from '../../src/mux/window.js';
 import { Recorder, scripted, write } from '../support/frames.js';
 
 const WEB = { protocol: 'tcp', port: 80 };

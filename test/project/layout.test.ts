@@ -9,13 +9,13 @@ const LAYERS = [
   ['cmd'],
   ['index.ts'],
   ['cli'],
-  ['host', 'agent'],
+  ['host', 'agent', 'run'],
   ['service'],
   ['control'],
   ['forward'],
   ['policy'],
-  ['channel'],
-  ['mux'],
+  ['channel', 'dns', 'nic'],
+  ['mux', 'stack'],
   ['flow'],
   ['io'],
   ['base'],
@@ -54,8 +54,8 @@ t.test('imports point down', async (t) => {
   );
 });
 
-t.test('the multiplexer opens nothing and reads no clock', async (t) => {
-  const pure = files.filter(({ path }) => partOf(path) === 'mux');
+t.test('the multiplexer and the stack open nothing and read no clock', async (t) => {
+  const pure = files.filter(({ path }) => ['mux', 'stack'].includes(partOf(path)));
   const impure =
     /from 'node:|io\/(linux|portable|load|timers)|\b(setTimeout|setInterval|setImmediate|Date|performance|process)[.(]/;
   t.ok(pure.length > 5);

@@ -1,5 +1,6 @@
 /**
- * UDP sockets: one that listens for many clients, and one that is connected to a server.
+ * UDP sockets: one that listens for many clients, and one that is connected to a server. A ping socket
+ * (icmp(7)) works as the second does.
  *
  * A datagram that the kernel has no room for is dropped, as it would be on a full link.
  */
@@ -10,7 +11,7 @@ import { DatagramClients } from '../datagram-clients.js';
 import type { AcceptHandler, Listener } from '../io.js';
 import { loop, type Task, type Watcher } from './loop.js';
 import { BATCH_SIZE, batch, type ReplyRoute, sendReply } from './messages.js';
-import { bindSocket, connectSocket, localPort, openSocket, setOption } from './sockets.js';
+import { bindSocket, connectSocket, localPort, openSocket, type SocketMaker, setOption } from './sockets.js';
 import {
   addressOf,
   checked,
@@ -35,8 +36,13 @@ function isPassing(failure: number): boolean {
   return failure === EAGAIN || failure === EINTR || failure === ENOBUFS || failure === EMSGSIZE;
 }
 
-function openDatagramSocket(address: IpAddress, watcher: Watcher, setUp: (fd: number) => void): number {
-  return openSocket(address, (fd) => {
+function openDatagramSocket(
+  make: SocketMaker,
+  address: IpAddress,
+  watcher: Watcher,
+  setUp: (fd: number) => void,
+): number {
+  return openSocket(make, address, (fd) => {
     setOption(fd, SOL_SOCKET, SO_RCVBUF, LIMITS.datagramQueueBytes);
     setUp(fd);
     loop.watch(fd, EPOLLIN, watcher);
@@ -50,8 +56,8 @@ export class DatagramListener implements Listener, Watcher, Task {
   private readonly clients: DatagramClients<ReplyRoute>;
   private closed = false;
 
-  constructor(address: IpAddress, handler: AcceptHandler) {
-    this.fd = openDatagramSocket(address, this, (fd) => {
+  constructor(make: SocketMaker, address: IpAddress, handler: AcceptHandler) {
+    this.fd = openDatagramSocket(make, address, this, (fd) => {
       if (isIpv6(address.address)) setOption(fd, IPPROTO_IPV6, IPV6_RECVPKTINFO, 1);
       else setOption(fd, IPPROTO_IP, IP_PKTINFO, 1);
       bindSocket(fd, address);
@@ -87,9 +93,9 @@ export class DatagramSocket extends DatagramConnection implements Watcher, Task 
   queued = false;
   private readonly fd: number;
 
-  constructor(address: IpAddress) {
+  constructor(make: SocketMaker, address: IpAddress) {
     super();
-    this.fd = openDatagramSocket(address, this, (fd) => checked(connectSocket(fd, address)));
+    this.fd = openDatagramSocket(make, address, this, (fd) => checked(connectSocket(fd, address)));
   }
 
   override start(handler: ConnectionHandler): void {

@@ -10,7 +10,7 @@ import type { ChildTransport, Io } from '../io.js';
 import { portableIo } from '../portable/io.js';
 import { ChannelSocket } from './channel-socket.js';
 import { DatagramListener, DatagramSocket } from './datagram-sockets.js';
-import { connectSocket, localPort, openSocket } from './sockets.js';
+import { connectSocket, localPort, makeOwnSocket, openSocket, type SocketMaker } from './sockets.js';
 import { configureTcp, type SocketClass, StreamListener } from './stream-listener.js';
 import { type SocketOptions, StreamSocket } from './stream-socket.js';
 import {
@@ -21,21 +21,19 @@ import {
   errno,
   errnoError,
   F_DUPFD_CLOEXEC,
-  F_GETFL,
-  F_SETFL,
   F_SETPIPE_SZ,
+  nonBlocking,
   O_CLOEXEC,
-  O_NONBLOCK,
   SOCK_STREAM,
   sys,
 } from './syscalls.js';
 
 const INHERITED: SocketOptions = { isTcp: false, origin: 'accepted' };
 
-function connectStream<C>(address: SocketAddress, Socket: SocketClass<C>): C {
+function connectStream<C>(make: SocketMaker, address: SocketAddress, Socket: SocketClass<C>): C {
   const isTcp = address.protocol === 'tcp';
   let socket: C | undefined;
-  openSocket(address, (fd) => {
+  openSocket(make, address, (fd) => {
     if (isTcp) configureTcp(fd);
     const connected = connectSocket(fd, address) === 0;
     if (!connected && errno() !== EINPROGRESS) throw errnoError();
@@ -52,11 +50,6 @@ function orFailed<C extends Connection>(open: () => C): C | FailedConnection {
   } catch (error) {
     return new FailedConnection(toPortmuxError(error));
   }
-}
-
-function nonBlocking(fd: number): number {
-  sys.fcntl(fd, F_SETFL, sys.fcntl(fd, F_GETFL, 0) | O_NONBLOCK);
-  return fd;
 }
 
 function stdioTransport(): Transport {
@@ -79,16 +72,25 @@ function childTransport(): ChildTransport {
   };
 }
 
-export const linuxIo: Io = {
-  name: 'linux',
-  connect: (address) =>
-    orFailed(() => (address.protocol === 'udp' ? new DatagramSocket(address) : connectStream(address, StreamSocket))),
-  listen: async (address, handler) =>
-    address.protocol === 'udp'
-      ? new DatagramListener(address, handler)
-      : new StreamListener(address, StreamSocket, handler),
-  connectTransport: (address) => orFailed(() => connectStream(address, ChannelSocket)),
-  listenTransport: async (address, handler) => new StreamListener(address, ChannelSocket, handler),
-  stdioTransport,
-  childTransport,
-};
+/** The back end with sockets from `make`, which decides the network that they are in. */
+export function linuxIoWith(make: SocketMaker): Io {
+  return {
+    name: 'linux',
+    connect: (address) =>
+      orFailed(() =>
+        address.protocol === 'udp' || address.protocol === 'icmp'
+          ? new DatagramSocket(make, address)
+          : connectStream(make, address, StreamSocket),
+      ),
+    listen: async (address, handler) =>
+      address.protocol === 'udp'
+        ? new DatagramListener(make, address, handler)
+        : new StreamListener(make, address, StreamSocket, handler),
+    connectTransport: (address) => orFailed(() => connectStream(make, address, ChannelSocket)),
+    listenTransport: async (address, handler) => new StreamListener(make, address, ChannelSocket, handler),
+    stdioTransport,
+    childTransport,
+  };
+}
+
+export const linuxIo: Io = linuxIoWith(makeOwnSocket);

@@ -1,20 +1,21 @@
 /**
- * Receiving and sending datagrams with their addresses. The layouts of `msghdr` and `cmsghdr` live here.
+ * Receiving and sending datagrams with their addresses.
  */
+import {
+  CMSG_DATA,
+  CMSG_TYPE,
+  MMSGHDR_BYTES,
+  MSG_CONTROL,
+  MSG_CONTROLLEN,
+  MSG_IOV,
+  MSG_IOVLEN,
+  MSG_LEN,
+  MSG_NAME,
+  MSG_NAMELEN,
+} from './message-layout.js';
 import { SOCKADDR_IN6_BYTES } from './sockets.js';
 import { addressOf, IOVEC_BYTES, IP_PKTINFO, Memory, sys } from './syscalls.js';
 
-const MSG_NAME = 0;
-const MSG_NAMELEN = 8;
-const MSG_IOV = 16;
-const MSG_IOVLEN = 24;
-const MSG_CONTROL = 32;
-const MSG_CONTROLLEN = 40;
-const MSG_LEN = 56;
-const MMSGHDR_BYTES = 64;
-
-const CMSG_TYPE = 12;
-const CMSG_DATA = 16;
 const IN_PKTINFO_IFINDEX = CMSG_DATA;
 const IN6_PKTINFO_ADDRESS = CMSG_DATA;
 const IN6_PKTINFO_IFINDEX = CMSG_DATA + 16;

@@ -1,12 +1,14 @@
 /**
  * Making, addressing and configuring sockets. The layout of `sockaddr` lives here.
  */
-import { addressToBytes, isIpv6, type SocketAddress } from '../../base/destination.js';
+import { addressToBytes, carriesDatagrams, isIpv6, type SocketAddress } from '../../base/destination.js';
 import {
   AF_INET,
   AF_INET6,
   AF_UNIX,
   checked,
+  IPPROTO_ICMP,
+  IPPROTO_ICMPV6,
   IPPROTO_IPV6,
   IPV6_V6ONLY,
   Memory,
@@ -24,6 +26,7 @@ import {
 const SOCKADDR_IN_BYTES = 16;
 export const SOCKADDR_IN6_BYTES = 28;
 const PORT_OFFSET = 2;
+const SCOPE_OFFSET = 24;
 
 const name = new Memory(128);
 const option = new Memory(8);
@@ -39,14 +42,24 @@ function encodeName(address: SocketAddress): number {
   name.bytes.fill(0).writeUInt16LE(family, 0);
   if (address.protocol === 'unix') return 2 + name.bytes.write(address.path, 2) + 1;
   name.bytes.writeUInt16BE(address.port, PORT_OFFSET);
-  name.bytes.set(addressToBytes(address.address), family === AF_INET ? 4 : 8);
+  // Only a resolver of the host's can have a zone, as in fe80::1%eth0.
+  const [ip = '', zone] = address.address.includes('%') ? address.address.split('%') : [address.address];
+  name.bytes.set(addressToBytes(ip), family === AF_INET ? 4 : 8);
+  if (zone !== undefined) name.bytes.writeUInt32LE(sys.interfaceIndex(zone) || Number(zone) >>> 0, SCOPE_OFFSET);
   return family === AF_INET ? SOCKADDR_IN_BYTES : SOCKADDR_IN6_BYTES;
 }
 
-/** Makes a non-blocking socket and runs `setUp` on it. The caller owns the descriptor, unless this throws. */
-export function openSocket(address: SocketAddress, setUp: (fd: number) => void): number {
-  const type = address.protocol === 'udp' ? SOCK_DGRAM : SOCK_STREAM;
-  const fd = checked(sys.socket(familyOf(address), type | O_NONBLOCK | O_CLOEXEC, 0));
+/** Gives a new non-blocking socket, or throws. A socket belongs for good to the network namespace that it was made in. */
+export type SocketMaker = (family: number, type: number, protocol: number) => number;
+
+export const makeOwnSocket: SocketMaker = (family, type, protocol) =>
+  checked(sys.socket(family, type | O_NONBLOCK | O_CLOEXEC, protocol));
+
+/** Makes a socket and runs `setUp` on it. The caller owns the descriptor, unless this throws. */
+export function openSocket(make: SocketMaker, address: SocketAddress, setUp: (fd: number) => void): number {
+  const family = familyOf(address);
+  const protocol = address.protocol !== 'icmp' ? 0 : family === AF_INET ? IPPROTO_ICMP : IPPROTO_ICMPV6;
+  const fd = make(family, carriesDatagrams(address) ? SOCK_DGRAM : SOCK_STREAM, protocol);
   try {
     setUp(fd);
     return fd;

@@ -5,7 +5,7 @@ import type { SocketAddress } from '../../base/destination.js';
 import { toPortmuxError } from '../../base/errors.js';
 import type { AcceptHandler, Listener } from '../io.js';
 import { loop, type Task, type Watcher } from './loop.js';
-import { bindSocket, localPort, openSocket, setOption, setResetOnClose } from './sockets.js';
+import { bindSocket, localPort, openSocket, type SocketMaker, setOption, setResetOnClose } from './sockets.js';
 import type { SocketOptions } from './stream-socket.js';
 import {
   AF_UNIX,
@@ -62,13 +62,13 @@ export class StreamListener<C> implements Listener, Watcher, Task {
   private readonly handler: AcceptHandler<C>;
   private closed = false;
 
-  constructor(address: SocketAddress, Socket: SocketClass<C>, handler: AcceptHandler<C>) {
+  constructor(make: SocketMaker, address: SocketAddress, Socket: SocketClass<C>, handler: AcceptHandler<C>) {
     const isTcp = address.protocol === 'tcp';
     this.options = { isTcp, origin: 'accepted' };
     this.Socket = Socket;
     this.handler = handler;
     keepSpare();
-    this.fd = openSocket(address, (fd) => {
+    this.fd = openSocket(make, address, (fd) => {
       if (isTcp) {
         // Accepted sockets inherit these.
         configureTcp(fd);

@@ -16,6 +16,8 @@ export const AF_INET = 2;
 export const AF_INET6 = 10;
 export const SOCK_STREAM = 1;
 export const SOCK_DGRAM = 2;
+export const SOCK_RAW = 3;
+export const SOCK_SEQPACKET = 5;
 export const O_NONBLOCK = 0o4000;
 export const O_CLOEXEC = 0o2000000;
 export const SHUT_WR = 1;
@@ -29,6 +31,8 @@ export const SO_KEEPALIVE = 9;
 export const SO_LINGER = 13;
 export const IPPROTO_IP = 0;
 export const IP_PKTINFO = 8;
+export const IPPROTO_ICMP = 1;
+export const IPPROTO_ICMPV6 = 58;
 export const IPPROTO_TCP = 6;
 export const TCP_NODELAY = 1;
 export const IPPROTO_IPV6 = 41;
@@ -36,8 +40,8 @@ export const IPV6_V6ONLY = 26;
 export const IPV6_RECVPKTINFO = 49;
 
 export const SIOCOUTQ = 0x5411;
-export const F_GETFL = 3;
-export const F_SETFL = 4;
+const F_GETFL = 3;
+const F_SETFL = 4;
 export const F_DUPFD_CLOEXEC = 1030;
 export const F_SETPIPE_SZ = 1031;
 export const SPLICE_F_NONBLOCK = 2;
@@ -56,7 +60,9 @@ type Call = (...args: number[]) => number;
 
 // Null stands for the process itself, whose libc may be glibc or musl.
 const libc = koffi.load(null);
-const declare = (prototype: string): Call => libc.func(prototype) as Call;
+export function declare<Signature = Call>(prototype: string): Signature {
+  return libc.func(prototype) as Signature;
+}
 
 /** Each returns -1 on failure, with the reason in `errno()`. */
 export const sys = {
@@ -71,6 +77,7 @@ export const sys = {
   getsockname: declare('int getsockname(int, uintptr_t, uintptr_t)'),
   getsockopt: declare('int getsockopt(int, int, int, uintptr_t, uintptr_t)'),
   ioctl: declare('int ioctl(int, unsigned long, uintptr_t)'),
+  interfaceIndex: declare<(name: string) => number>('unsigned int if_nametoindex(const char *)'),
   listen: declare('int listen(int, int)'),
   pipe2: declare('int pipe2(uintptr_t, int)'),
   read: declare('long read(int, uintptr_t, size_t)'),
@@ -101,6 +108,11 @@ export function errnoError(number: number = errno()): SystemError {
 export function checked(result: number): number {
   if (result < 0) throw errnoError();
   return result;
+}
+
+export function nonBlocking(fd: number): number {
+  sys.fcntl(fd, F_SETFL, sys.fcntl(fd, F_GETFL, 0) | O_NONBLOCK);
+  return fd;
 }
 
 const addresses = new WeakMap<Buffer, number>();

@@ -7,8 +7,8 @@ import { type AddressInfo, createServer } from 'node:net';
 import { devNull } from 'node:os';
 import { PassThrough } from 'node:stream';
 import type { SocketAddress } from '../../base/destination.js';
-import { type PortmuxError, toPortmuxError } from '../../base/errors.js';
-import type { Transport } from '../connection.js';
+import { PortmuxError, toPortmuxError } from '../../base/errors.js';
+import { type Connection, FailedConnection, type Transport } from '../connection.js';
 import type { AcceptHandler, Io, Listener } from '../io.js';
 import { DatagramSocket, listenDatagrams } from './datagram-sockets.js';
 import { NodeConnection } from './node-connection.js';
@@ -59,9 +59,16 @@ async function listenStreams(
   return { port: (server.address() as AddressInfo).port ?? 0, close: () => void server.close() };
 }
 
+function connect(address: SocketAddress): Connection {
+  if (address.protocol === 'icmp') {
+    return new FailedConnection(new PortmuxError('UNSUPPORTED', "the host's portable back end has no ping sockets"));
+  }
+  return address.protocol === 'udp' ? new DatagramSocket(address) : NodeSocket.connect(address, false);
+}
+
 export const portableIo: Io = {
   name: 'portable',
-  connect: (address) => (address.protocol === 'udp' ? new DatagramSocket(address) : NodeSocket.connect(address, false)),
+  connect,
   listen: (address, handler) =>
     address.protocol === 'udp' ? listenDatagrams(address, handler) : listenStreams(address, handler, false),
   connectTransport: (address) => NodeSocket.connect(address, true),

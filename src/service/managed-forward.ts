@@ -1,40 +1,33 @@
 /**
- * One forward of a host, from the request to its removal.
+ * One forward, from the request to its removal.
  */
 import { errorFields, type PortmuxError } from '../base/errors.js';
 import type { ExposedForward, ExposeRequest, ForwardInfo } from '../control/api.js';
-import type { Intake } from '../flow/dialer.js';
 import { type Endpoint, type ForwardSpec, formatEndpoint } from '../forward/endpoint.js';
-import type { Mux } from '../mux/mux.js';
-import type { GuestPolicy } from '../policy/guest-policy.js';
-import type { Service } from '../service/service.js';
 
-/** What a forward needs of its host. */
-export interface ForwardContext {
-  readonly service: Service;
-  readonly policy: GuestPolicy;
-  readonly toGuest: Intake;
+/** What a forward needs of its table. */
+export interface ForwardOwner {
   isTaken(from: Endpoint): boolean;
-  onRemove(forward: HostForward): void;
+  onRemove(forward: ManagedForward): void;
 }
 
-export abstract class HostForward implements ExposedForward {
+export abstract class ManagedForward implements ExposedForward {
   /** Gets the real port when the forward opens. */
   spec: ForwardSpec;
   readonly annotation: string | undefined;
   readonly held: boolean;
   readonly removed: Promise<void>;
-  protected readonly context: ForwardContext;
+  protected readonly owner: ForwardOwner;
   protected state: ForwardInfo['state'] = 'waiting';
   protected error: PortmuxError | undefined = undefined;
   private readonly removal = new AbortController();
   private settleRemoved: (released: Promise<void>) => void = () => {};
 
-  constructor(context: ForwardContext, spec: ForwardSpec, { annotation, held = false }: ExposeRequest) {
+  constructor(owner: ForwardOwner, spec: ForwardSpec, { annotation, held = false }: ExposeRequest) {
     this.spec = spec;
     this.annotation = annotation;
     this.held = held;
-    this.context = context;
+    this.owner = owner;
     this.removed = new Promise((resolve) => {
       this.settleRemoved = resolve;
     });
@@ -52,12 +45,6 @@ export abstract class HostForward implements ExposedForward {
     return this.removal.signal;
   }
 
-  /** A new channel is in use. */
-  onUp(_mux: Mux): void {}
-
-  /** The channel has ended. */
-  onDown(): void {}
-
   info(): ForwardInfo {
     const { spec, state, held, error } = this;
     return {
@@ -73,7 +60,7 @@ export abstract class HostForward implements ExposedForward {
   remove(reason?: PortmuxError): Promise<void> {
     if (!this.signal.aborted) {
       this.removal.abort(reason);
-      this.context.onRemove(this);
+      this.owner.onRemove(this);
       this.settleRemoved(this.release());
     }
     return this.removed;

@@ -1,20 +1,17 @@
 /**
- * What a guest may dial on the host: nothing but the very destinations of the reverse forwards.
+ * What the reverse forwards let a guest dial on the host: their very destinations.
  *
  * The match is exact. A reverse forward to port 5432 with no address does not allow 127.0.0.1:5432, and our agent
  * never asks for that, since it dials what the host has told it to.
  */
 import type { Destination } from '../base/destination.js';
-import { PortmuxError } from '../base/errors.js';
-import type { Dialer } from '../flow/dialer.js';
-import { FailedConnection } from '../io/connection.js';
 
 function keyOf(destination: Destination, offset: number): string {
   if (destination.protocol === 'unix') return `unix ${destination.path}`;
   return `${destination.protocol} ${destination.address ?? ''} ${destination.port + offset}`;
 }
 
-export class GuestPolicy {
+export class ReverseGrants {
   /** How many grants cover each destination. */
   private readonly grants = new Map<string, number>();
 
@@ -32,12 +29,7 @@ export class GuestPolicy {
     return () => change(-1);
   }
 
-  guard(dialer: Dialer): Dialer {
-    return {
-      dial: (destination) =>
-        this.grants.has(keyOf(destination, 0))
-          ? dialer.dial(destination)
-          : new FailedConnection(new PortmuxError('NOT_ALLOWED', 'refused, since no reverse forward allows it')),
-    };
+  allows(destination: Destination): boolean {
+    return this.grants.size > 0 && this.grants.has(keyOf(destination, 0));
   }
 }

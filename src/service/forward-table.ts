@@ -1,5 +1,5 @@
 /**
- * The forwards of a host, by the endpoint that they listen on. A forward has its place from the moment it is asked
+ * The forwards of a host or of `run`, by the endpoint that they listen on. A forward has its place from the moment it is asked
  * for, so two requests for one endpoint cannot both wait for it.
  */
 import { abortable, sleep, throwIfAborted, withSignals } from '../base/abort.js';
@@ -9,15 +9,10 @@ import { printable } from '../base/untrusted.js';
 import type { ExposeRequest, ForwardInfo } from '../control/api.js';
 import { type Endpoint, type ForwardSpec, formatEndpoint, isAnyPort, withProtocol } from '../forward/endpoint.js';
 import { socketPathError } from '../io/socket-file.js';
-import type { Mux } from '../mux/mux.js';
-import type { GuestPolicy } from '../policy/guest-policy.js';
-import type { Service } from '../service/service.js';
-import { askToPrune } from './agent-requests.js';
-import type { ForwardContext, HostForward } from './forward.js';
-import { LocalForward } from './local-forward.js';
-import { ReverseForward } from './reverse-forward.js';
+import type { ForwardOwner, ManagedForward } from './managed-forward.js';
+import type { Service } from './service.js';
 
-function describe(forward: HostForward): string {
+function describe(forward: ManagedForward): string {
   const { from, to } = forward.info();
   return printable(`${from} -> ${to}`);
 }
@@ -33,20 +28,22 @@ function checkDiallable(to: Endpoint): void {
   if (unfit) throw whileDoing(printable(`cannot forward to ${formatEndpoint(to)}`), unfit);
 }
 
-export class ForwardTable {
-  private readonly forwards = new Set<HostForward>();
-  /** Leaves out those that wait for any free port. */
-  private readonly byEndpoint = new Map<string, HostForward>();
-  private readonly opening = new Map<HostForward, Promise<void>>();
-  private readonly service: Service;
-  private readonly context: ForwardContext;
+export type ForwardMaker = (owner: ForwardOwner, spec: ForwardSpec, request: ExposeRequest) => ManagedForward;
 
-  constructor(service: Service, policy: GuestPolicy) {
+export class ForwardTable {
+  private readonly forwards = new Set<ManagedForward>();
+  /** Leaves out those that wait for any free port. */
+  private readonly byEndpoint = new Map<string, ManagedForward>();
+  private readonly opening = new Map<ManagedForward, Promise<void>>();
+  private readonly service: Service;
+  private readonly owner: ForwardOwner;
+
+  private readonly make: ForwardMaker;
+
+  constructor(service: Service, make: ForwardMaker) {
     this.service = service;
-    this.context = {
-      service,
-      policy,
-      toGuest: service.intake(service.link, 'guest'),
+    this.make = make;
+    this.owner = {
       isTaken: (from) => this.find(from) !== undefined,
       onRemove: (forward) => {
         this.forwards.delete(forward);
@@ -56,12 +53,12 @@ export class ForwardTable {
     };
   }
 
-  list(): HostForward[] {
+  list(): ManagedForward[] {
     return [...this.forwards];
   }
 
   /** Asking again for a forward that is there is no error, unless either request holds it. */
-  async expose(spec: ForwardSpec, request: ExposeRequest): Promise<HostForward> {
+  async expose(spec: ForwardSpec, request: ExposeRequest): Promise<ManagedForward> {
     throwIfAborted(this.service.signal);
     checkDiallable(spec.to);
     const present = this.find(spec.from);
@@ -71,7 +68,7 @@ export class ForwardTable {
       await abortable(this.opening.get(present) ?? Promise.resolve(), request.signal);
       return present;
     }
-    const forward = new (spec.from.side === 'host' ? LocalForward : ReverseForward)(this.context, spec, request);
+    const forward = this.make(this.owner, spec, request);
     this.forwards.add(forward);
     this.index(forward);
     const opened = withSignals([forward.signal, request.signal], (signal) => this.open(forward, request, signal));
@@ -86,6 +83,10 @@ export class ForwardTable {
     }
     this.service.log.info(`forwarding ${describe(forward)}`);
     return forward;
+  }
+
+  async exposeAll(specs: readonly ForwardSpec[]): Promise<void> {
+    for (const spec of specs) await this.expose(spec, {});
   }
 
   /** `/udp` may be left out, as it may when the forward is made. */
@@ -103,24 +104,15 @@ export class ForwardTable {
     return info;
   }
 
-  onUp(mux: Mux): void {
-    for (const forward of this.forwards) forward.onUp(mux);
-    void askToPrune(mux);
-  }
-
-  onDown(): void {
-    for (const forward of this.forwards) forward.onDown();
-  }
-
   removeAll(): void {
     for (const forward of this.forwards) void forward.remove(this.service.signal.reason);
   }
 
-  private find(from: Endpoint): HostForward | undefined {
+  private find(from: Endpoint): ManagedForward | undefined {
     return this.byEndpoint.get(formatEndpoint(from));
   }
 
-  private index(forward: HostForward): void {
+  private index(forward: ManagedForward): void {
     const { from } = forward.spec;
     const present = this.find(from);
     // Any free port can turn out to be one that another forward is waiting to open.
@@ -128,7 +120,7 @@ export class ForwardTable {
     if (!isAnyPort(from)) this.byEndpoint.set(formatEndpoint(from), forward);
   }
 
-  private async open(forward: HostForward, { wait }: ExposeRequest, signal: AbortSignal): Promise<void> {
+  private async open(forward: ManagedForward, { wait }: ExposeRequest, signal: AbortSignal): Promise<void> {
     while (wait && !(await forward.serverListens(signal))) await sleep(LIMITS.waitPollMs, signal);
     throwIfAborted(signal);
     await forward.open(signal);
@@ -136,7 +128,7 @@ export class ForwardTable {
     this.index(forward);
   }
 
-  private takenError(present: HostForward): PortmuxError {
+  private takenError(present: ManagedForward): PortmuxError {
     const { from } = present.spec;
     const text = printable(formatEndpoint(from));
     return new PortmuxError(

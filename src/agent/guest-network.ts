@@ -1,0 +1,85 @@
+/**
+ * `agent --nic`: a new interface that becomes the guest's default route, with the stack behind it.
+ *
+ * The guest may have a network already, and the channel may run over it, as it does through ssh. So each machine that
+ * the guest has a TCP connection with keeps its present route for as long as the interface is there.
+ */
+import { networkInterfaces } from 'node:os';
+import ipaddr from 'ipaddr.js';
+import { attempt } from '../base/attempt.js';
+import { PortmuxError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import { IPV4_NETWORK, SUBNETS } from '../base/network.js';
+import type { Intake } from '../flow/dialer.js';
+import { addRoute, deleteRoute, type Route, routeTo } from '../io/linux/netlink.js';
+import { connectedPeers } from '../io/socket-table.js';
+import { AttachedStack } from '../nic/attached-stack.js';
+import { makeGuestInterface } from '../nic/guest-interface.js';
+import { Capture } from '../nic/pcap.js';
+import { TapNic } from '../nic/tap.js';
+import type { Stack } from '../stack/stack.js';
+import type { NicPlan } from './nic-options.js';
+
+export interface GuestNetwork {
+  readonly stack: Stack;
+  close(): void;
+}
+
+function checkNetworkIsFree(): void {
+  for (const [name, addresses = []] of Object.entries(networkInterfaces())) {
+    for (const { address } of addresses) {
+      const own = ipaddr.parse(address);
+      const subnet = SUBNETS.find(({ prefix, prefixLength }) => {
+        const block = ipaddr.parse(prefix);
+        return block.kind() === own.kind() && own.match(block, prefixLength);
+      });
+      if (!subnet) continue;
+      throw new PortmuxError(
+        'INTERFACE_IN_USE',
+        `--nic needs the network ${subnet.prefix}/${subnet.prefixLength}, and ${name} has ${address}`,
+        'Stop the agent that has it, or give that interface another network (in QEMU: -netdev user,net=10.0.3.0/24).',
+      );
+    }
+  }
+}
+
+/** Returns the routes that it has added. One that cannot be added is there already, or is not ours to add. */
+function pinPresentPeers(): Route[] {
+  const pin = (peer: string): Route | undefined => {
+    const route = routeTo(peer);
+    if (route) addRoute(route, true);
+    return route;
+  };
+  return [...connectedPeers()].flatMap((peer) => attempt(() => pin(peer)) ?? []);
+}
+
+/** A route may have gone with its interface. */
+function unpin(routes: readonly Route[]): void {
+  for (const route of routes) attempt(() => deleteRoute(route));
+}
+
+export function openGuestNetwork({ name, mtu, pcap }: NicPlan, intake: Intake, log: Log): GuestNetwork {
+  checkNetworkIsFree();
+  const capture = pcap === undefined ? undefined : new Capture(pcap, log);
+  const pinned = pinPresentPeers();
+  let attached: AttachedStack;
+  try {
+    attached = new AttachedStack(new TapNic(makeGuestInterface(name, mtu)), { mtu, intake, capture, log });
+  } catch (error) {
+    unpin(pinned);
+    capture?.close();
+    throw error;
+  }
+  const { guest, dns } = IPV4_NETWORK;
+  log.info(
+    `${name} is up as ${guest}. For DNS, put "nameserver ${dns}" in /etc/resolv.conf, ` +
+      `or run: resolvectl dns ${name} ${dns} && resolvectl domain ${name} '~.'`,
+  );
+  return {
+    stack: attached.stack,
+    close(): void {
+      attached.close();
+      unpin(pinned);
+    },
+  };
+}

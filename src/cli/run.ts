@@ -1,0 +1,70 @@
+/**
+ * `portmux run`. Standard input, output and error are the command's, so nothing here may change their modes, as
+ * Node's own streams for them would.
+ */
+import { createWriteStream } from 'node:fs';
+import { finished } from 'node:stream/promises';
+import { Command } from 'commander';
+import { sleep } from '../base/abort.js';
+import { PortmuxError } from '../base/errors.js';
+import { checkMtu } from '../base/network.js';
+import { parsePublish } from '../forward/publish.js';
+import { loadLinuxFor } from '../io/load.js';
+import { type PolicyOptions, parsePolicy } from '../policy/options.js';
+import { INIT_COMMAND } from '../run/messages.js';
+import { pathValue } from './client-options.js';
+import { LAST_OUTPUT_MS, withLogOptions } from './daemon.js';
+import type { LogOptions } from './logger.js';
+import { formatError, withExamples, withFailureCode } from './main.js';
+import { withForwardOptions, withNicOptions, withPolicyOptions } from './network-options.js';
+
+interface Options extends PolicyOptions, LogOptions {
+  publish?: string[];
+  mtu?: number;
+  pcap?: string;
+  control?: string;
+}
+
+/** As `env` and `timeout` have it. */
+const EXIT_OWN_FAILURE = 125;
+const EXAMPLE = 'portmux run -p 8080:80 -- ./server';
+
+async function runAction(command: string[], options: Options): Promise<never> {
+  if (command.length === 0) throw new PortmuxError('BAD_OPTION', 'no command is given', `For example: ${EXAMPLE}`);
+  const plan = {
+    command,
+    forwards: (options.publish ?? []).flatMap(parsePublish),
+    rules: parsePolicy({ ...options, outbound: true }),
+    mtu: checkMtu(options.mtu),
+    pcap: options.pcap,
+    control: options.control,
+  };
+  await loadLinuxFor('run');
+  const stderr = createWriteStream('', { fd: 2, autoClose: false }).on('error', () => {});
+  const logger = await (await import('./logger.js')).createLogger(options, stderr);
+  const { code, error } = await (await import('../run/run.js')).run({ ...plan, logger });
+  stderr.end(error ? formatError('portmux', error) : '');
+  await Promise.race([finished(stderr).catch(() => {}), sleep(LAST_OUTPUT_MS)]);
+  return (await import('../io/linux/processes.js')).exitAtOnce(code);
+}
+
+export function runCommand(): Command {
+  const command = new Command('run')
+    .description('run a command in a network of its own, with no privileges')
+    .usage('[options] -- COMMAND [ARG]...')
+    .argument('[command...]')
+    .passThroughOptions();
+  withNicOptions(withPolicyOptions(withForwardOptions(command)));
+  command.option('--control <path>', 'open a control socket, for expose-port, status and the like', pathValue);
+  return withExamples(
+    withFailureCode(withLogOptions(command, 'warn').action(runAction), EXIT_OWN_FAILURE),
+    EXAMPLE,
+    'portmux run -- npm test',
+    'portmux run --allow-host 5432 -- psql -h host.containers.internal',
+  );
+}
+
+/** Not for users: `run` starts it inside the new namespaces. */
+export function runInitCommand(): Command {
+  return new Command(INIT_COMMAND).action(async () => (await import('../run/init.js')).runInit());
+}

@@ -1,0 +1,86 @@
+/**
+ * Sockets of another network namespace. Node has threads, so it cannot enter a user namespace; a process that is inside
+ * makes the sockets, and sends them out in batches.
+ *
+ * The next batch is ordered while the last is half used, so only the first socket of a kind is waited for.
+ */
+import { constants } from 'node:os';
+import { SystemError } from '../../base/errors.js';
+import { MAX_DESCRIPTORS, receiveParcel, sendParcel } from './descriptor-passing.js';
+import { loop } from './loop.js';
+import { makeOwnSocket, type SocketMaker } from './sockets.js';
+import { AF_INET, AF_INET6, AF_UNIX, EMFILE, EPOLLIN, errnoError, SOCK_DGRAM, SOCK_STREAM } from './syscalls.js';
+
+/** A parcel's tag is an index into this. */
+const KINDS = [AF_INET, AF_INET6].flatMap((family) => [SOCK_STREAM, SOCK_DGRAM].map((type) => ({ family, type })));
+/** The supplier answers in microseconds unless someone has stopped it. */
+const SUPPLY_WAIT_MS = 2_000;
+
+interface Stock {
+  readonly fds: number[];
+  ordered: boolean;
+  failure: number;
+}
+
+export class ForeignSockets {
+  private readonly socket: number;
+  private readonly stocks: Stock[] = KINDS.map(() => ({ fds: [], ordered: false, failure: 0 }));
+  private waitMs = SUPPLY_WAIT_MS;
+
+  /** `supplySockets` runs at the other end of the socket. */
+  constructor(socket: number) {
+    this.socket = socket;
+  }
+
+  /** Both namespaces see the same files, so a Unix socket can be our own. */
+  readonly make: SocketMaker = (family, type, protocol) => {
+    if (family === AF_UNIX) return makeOwnSocket(family, type, protocol);
+    const tag = KINDS.findIndex((kind) => kind.family === family && kind.type === type);
+    const stock = this.stocks[tag] as Stock;
+    if (!stock.ordered && stock.fds.length <= MAX_DESCRIPTORS / 2) {
+      sendParcel(this.socket, { tag, failure: 0, fds: [] });
+      stock.ordered = true;
+    }
+    while (stock.fds.length === 0 && stock.ordered) this.takeDelivery();
+    const fd = stock.fds.pop();
+    if (fd === undefined) throw errnoError(stock.failure || EMFILE);
+    return fd;
+  };
+
+  private takeDelivery(): void {
+    const parcel = receiveParcel(this.socket, this.waitMs);
+    // All flows stand still during a wait, so a supplier that has missed one is not waited for again.
+    this.waitMs = parcel ? SUPPLY_WAIT_MS : 0;
+    const stock = this.stocks[parcel?.tag ?? -1];
+    if (!parcel || !stock) throw new SystemError('ETIMEDOUT');
+    stock.fds.push(...parcel.fds);
+    stock.failure = parcel.failure;
+    stock.ordered = false;
+  }
+}
+
+function supply(socket: number, tag: number): void {
+  const { family, type } = KINDS[tag] as (typeof KINDS)[number];
+  const fds: number[] = [];
+  let failure = 0;
+  try {
+    while (fds.length < MAX_DESCRIPTORS) fds.push(makeOwnSocket(family, type, 0));
+  } catch (error) {
+    failure = constants.errno[(error as SystemError).errno as keyof typeof constants.errno];
+  }
+  sendParcel(socket, { tag, failure, fds });
+}
+
+/** Serves orders for sockets of this process's network. `onEnd` is called when it can serve no more. */
+export function supplySockets(socket: number, onEnd: () => void): void {
+  loop.watch(socket, EPOLLIN, {
+    onEvents(): void {
+      try {
+        for (let order = receiveParcel(socket, 0); order; order = receiveParcel(socket, 0)) supply(socket, order.tag);
+      } catch {
+        loop.close(socket);
+        onEnd();
+      }
+    },
+  });
+}

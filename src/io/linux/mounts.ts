@@ -1,0 +1,36 @@
+/**
+ * Mounts, for a process that has a mount namespace of its own.
+ */
+import { writeFileSync } from 'node:fs';
+import { checked, declare } from './syscalls.js';
+
+const mount = declare<(source: string, target: string, type: string | null, flags: number, data: null) => number>(
+  'int mount(const char *, const char *, const char *, unsigned long, void *)',
+);
+const umount = declare<(target: string, flags: number) => number>('int umount2(const char *, int)');
+
+/** MS_NOSUID, MS_NODEV and MS_NOEXEC. */
+const INERT = 0x2 | 0x4 | 0x8;
+const MS_BIND = 0x1000;
+const MNT_DETACH = 2;
+/** A folder that is always there and that nobody misses for a moment, so that none has to be made and removed. */
+const BORROWED_FOLDER = '/proc/fs';
+
+/** Shows the processes of our PID namespace in /proc. */
+export function mountProc(): void {
+  checked(mount('proc', '/proc', 'proc', INERT, null));
+}
+
+/** Makes a file that exists read as this text. The text is on no disk, and goes with the namespace. */
+export function coverFile(path: string, text: string): void {
+  checked(mount('tmpfs', BORROWED_FOLDER, 'tmpfs', INERT, null));
+  try {
+    const cover = `${BORROWED_FOLDER}/cover`;
+    const umask = process.umask(0o022);
+    writeFileSync(cover, text);
+    process.umask(umask);
+    checked(mount(cover, path, null, MS_BIND, null));
+  } finally {
+    umount(BORROWED_FOLDER, MNT_DETACH);
+  }
+}

@@ -1,0 +1,127 @@
+/**
+ * What the first process of a PID namespace needs and Node does not offer: starting a program from raw bytes, and
+ * waiting for children that are not its own.
+ */
+import { constants } from 'node:os';
+import { checked, declare, errnoError, F_DUPFD_CLOEXEC, Memory, sys } from './syscalls.js';
+
+const posixSpawn = declare<(...args: (number | Buffer)[]) => number>(
+  'int posix_spawnp(uintptr_t, void *, uintptr_t, uintptr_t, void *, void *)',
+);
+const initActions = declare('int posix_spawn_file_actions_init(uintptr_t)');
+const addDup2 = declare('int posix_spawn_file_actions_adddup2(uintptr_t, int, int)');
+const initAttributes = declare('int posix_spawnattr_init(uintptr_t)');
+const setFlags = declare('int posix_spawnattr_setflags(uintptr_t, short)');
+const setDefaultSignals = declare('int posix_spawnattr_setsigdefault(uintptr_t, uintptr_t)');
+const waitpid = declare('int waitpid(int, uintptr_t, int)');
+const capget = declare('int capget(uintptr_t, uintptr_t)');
+const capset = declare('int capset(uintptr_t, uintptr_t)');
+const prctl = declare('int prctl(int, long, long, long, long)');
+const tcsetpgrp = declare('int tcsetpgrp(int, int)');
+const tcgetpgrp = declare('int tcgetpgrp(int)');
+const getpgid = declare('int getpgid(int)');
+const signal = declare('uintptr_t signal(int, uintptr_t)');
+const exit = declare<(code: number) => never>('void _exit(int)');
+
+/** More than `posix_spawn`'s opaque structures, or a signal set, take in glibc or musl. */
+const OPAQUE_BYTES = 512;
+/** POSIX_SPAWN_SETSIGDEF, and POSIX_SPAWN_SETSIGMASK, whose mask is empty from the start. */
+const RESET_SIGNALS = 0x4 | 0x8;
+const WNOHANG = 1;
+const SIG_IGN = 1;
+const PR_SET_DUMPABLE = 4;
+const CAPABILITY_VERSION_3 = 0x20080522;
+/** In two sets of effective, permitted and inheritable bits. */
+const INHERITABLE_WORDS = [2, 5];
+
+const actions = new Memory(OPAQUE_BYTES);
+const attributes = new Memory(OPAQUE_BYTES);
+const signals = new Memory(OPAQUE_BYTES);
+const result = new Memory(4);
+const capabilityHeader = new Memory(8);
+const capabilities = new Memory(24);
+
+/** An array of C strings that ends with a null pointer, followed by the strings. */
+function stringArray(strings: readonly Buffer[]): Buffer {
+  const pointerBytes = (strings.length + 1) * 8;
+  const textBytes = strings.reduce((total, { length }) => total + length + 1, 0);
+  const array = new Memory(pointerBytes + Math.ceil(textBytes / 4) * 4);
+  let at = pointerBytes;
+  for (const [index, string] of strings.entries()) {
+    array.setLong(index * 8, array.address + at);
+    at += string.copy(array.bytes, at) + 1;
+  }
+  return array.bytes;
+}
+
+/** Looks for it on this process's PATH, and starts it with every signal at its default. Returns its process id. */
+export function spawnProgram(
+  argv: readonly Buffer[],
+  environment: readonly Buffer[],
+  stdio: readonly number[],
+): number {
+  const [args, variables] = [stringArray(argv), stringArray(environment)];
+  const file = Buffer.concat([argv[0] as Buffer, Buffer.alloc(1)]);
+  // Copies, since a dup2 onto itself would leave Node's close-on-exec flag set in an older libc.
+  const copies = stdio.map((fd) => checked(sys.fcntl(fd, F_DUPFD_CLOEXEC, stdio.length)));
+  initActions(actions.address);
+  for (const [target, fd] of copies.entries()) addDup2(actions.address, fd, target);
+  initAttributes(attributes.address);
+  signals.bytes.fill(0xff);
+  setDefaultSignals(attributes.address, signals.address);
+  setFlags(attributes.address, RESET_SIGNALS);
+  const failure = posixSpawn(result.address, file, actions.address, attributes.address, args, variables);
+  for (const fd of copies) sys.close(fd);
+  if (failure !== 0) throw errnoError(failure);
+  return result.words[0] as number;
+}
+
+/** Takes one child that has ended, with its exit code as a shell gives it. With `wait`, undefined means that none is left. */
+export function reapChild(wait: boolean): { pid: number; code: number } | undefined {
+  const pid = waitpid(-1, result.address, wait ? 0 : WNOHANG);
+  const word = result.words[0] as number;
+  return pid > 0 ? { pid, code: word & 0x7f ? 128 + (word & 0x7f) : (word >> 8) & 0xff } : undefined;
+}
+
+/** Our children then start with none of our capabilities, and cannot trace us to get at them. */
+export function keepCapabilitiesToSelf(): void {
+  capabilityHeader.words[0] = CAPABILITY_VERSION_3;
+  checked(capget(capabilityHeader.address, capabilities.address));
+  for (const word of INHERITABLE_WORDS) capabilities.words[word] = 0;
+  checked(capset(capabilityHeader.address, capabilities.address));
+  checked(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0));
+}
+
+export function sharesProcessGroup(pid: number): boolean {
+  return getpgid(pid) === getpgid(0);
+}
+
+/**
+ * Returns the function that makes our process group the terminal's foreground again, if it is that now. A shell in a
+ * PID namespace takes the terminal, and cannot name our group to give it back.
+ */
+export function rememberForeground(): () => void {
+  const group = getpgid(0);
+  const terminal = [0, 1, 2].find((fd) => tcgetpgrp(fd) === group);
+  return () => {
+    if (terminal === undefined) return;
+    const present = tcgetpgrp(terminal);
+    // A group that still has processes is someone else's: the user has put us in the background.
+    if (present === group || present <= 0 || groupExists(present)) return;
+    signal(constants.signals.SIGTTOU, SIG_IGN);
+    tcsetpgrp(terminal, group);
+  };
+}
+
+function groupExists(group: number): boolean {
+  try {
+    return process.kill(-group, 0);
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code !== 'ESRCH';
+  }
+}
+
+/** Node's own exit would put the terminal's modes back, although they are the command's, or a pager's, by now. */
+export function exitAtOnce(code: number): never {
+  return exit(code);
+}

@@ -1,0 +1,71 @@
+/**
+ * A stack on a real NIC, with the real clock.
+ */
+import { randomInt } from 'node:crypto';
+import { whileDoing } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import type { Intake } from '../flow/dialer.js';
+import type { Nic } from '../stack/frame.js';
+import { Stack } from '../stack/stack.js';
+import type { Device } from './device.js';
+import type { Capture } from './pcap.js';
+
+export interface StackSettings {
+  readonly mtu: number;
+  readonly intake: Intake;
+  readonly capture: Capture | undefined;
+  readonly log: Log;
+}
+
+function recording(nic: Nic, capture: Capture): Nic {
+  return {
+    offloads: nic.offloads,
+    send(frame): void {
+      capture.record(frame.toBuffer());
+      nic.send(frame);
+    },
+  };
+}
+
+export class AttachedStack {
+  readonly stack: Stack;
+  private readonly device: Device;
+  private readonly capture: Capture | undefined;
+  private timer: NodeJS.Timeout | undefined = undefined;
+
+  /** Owns the device and the capture. */
+  constructor(device: Device, { mtu, intake, capture, log }: StackSettings) {
+    this.device = device;
+    this.capture = capture;
+    const runTimers = (): void => stack.runTimers();
+    const stack = new Stack({
+      nic: capture ? recording(device, capture) : device,
+      mtu,
+      intake,
+      now: () => performance.now(),
+      wakeAt: (timeMs) => {
+        clearTimeout(this.timer);
+        this.timer = setTimeout(runTimers, Math.max(1, Math.ceil(timeMs - performance.now()))).unref();
+      },
+      flushSoon: () => device.flushSoon(),
+      random: () => randomInt(2 ** 32) | 0,
+    });
+    this.stack = stack;
+    device.start({
+      receive(bytes, start, end, offload): void {
+        capture?.record(bytes.subarray(start, end));
+        stack.receive(bytes, start, end, offload);
+      },
+      flush: () => stack.flush(),
+      onFailure: (error) =>
+        log.warn(whileDoing("the guest's network interface has gone", error, 'Start portmux again.')),
+    });
+  }
+
+  /** Its flows have to be reset first, for the guest to hear of it. */
+  close(): void {
+    clearTimeout(this.timer);
+    this.device.close();
+    this.capture?.close();
+  }
+}

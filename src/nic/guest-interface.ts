@@ -1,0 +1,54 @@
+/**
+ * The guest's end of the link: a TAP device with its addresses and default routes. The kernel takes all that away
+ * again when the descriptor is closed.
+ */
+import { isIpv6 } from '../base/destination.js';
+import { isSystemError, PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
+import { SUBNETS } from '../base/network.js';
+import { addAddress, addRoute, raiseInterface } from '../io/linux/netlink.js';
+import { sys } from '../io/linux/syscalls.js';
+import { openTap, TUN_PATH } from '../io/linux/tap-device.js';
+
+function explain(error: PortmuxError, name: string): PortmuxError {
+  if (isSystemError(error, 'ENOENT') || isSystemError(error, 'ENODEV') || isSystemError(error, 'ENXIO')) {
+    const hint = `Run \`sudo modprobe tun\`. In Docker, add --device ${TUN_PATH}.`;
+    return new PortmuxError('NO_TUN', `this machine has no ${TUN_PATH}`, hint);
+  }
+  if (isSystemError(error, 'EACCES')) {
+    const hint = `Run \`sudo chmod 666 ${TUN_PATH}\`, which is its usual mode.`;
+    return new PortmuxError('NO_TUN', `cannot open ${TUN_PATH}: ${error.message}`, hint);
+  }
+  if (isSystemError(error, 'EBUSY')) {
+    const hint = 'Choose another name, as in --nic portmux1.';
+    return new PortmuxError('INTERFACE_IN_USE', `there is an interface ${name} already`, hint);
+  }
+  const hint = `That takes root, or CAP_NET_ADMIN. In Docker, add --cap-add NET_ADMIN --device ${TUN_PATH}.`;
+  return whileDoing(`cannot make the interface ${name}`, error, error.code === 'PERMISSION_DENIED' ? hint : undefined);
+}
+
+function configure(name: string, mtu: number): void {
+  const interfaceIndex = raiseInterface(name, mtu);
+  for (const { guest, prefixLength, gateway } of SUBNETS) {
+    try {
+      addAddress(interfaceIndex, guest, prefixLength);
+    } catch (error) {
+      // IPv6 is turned off, or not built in.
+      if (isIpv6(guest)) continue;
+      throw error;
+    }
+    addRoute({ prefix: isIpv6(guest) ? '::' : '0.0.0.0', prefixLength: 0, gateway, interfaceIndex }, false);
+  }
+}
+
+/** Returns the device's descriptor, which the caller owns. */
+export function makeGuestInterface(name: string, mtu: number): number {
+  let fd: number | undefined;
+  try {
+    fd = openTap(name);
+    configure(name, mtu);
+    return fd;
+  } catch (error) {
+    if (fd !== undefined) sys.close(fd);
+    throw explain(toPortmuxError(error), name);
+  }
+}

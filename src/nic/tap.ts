@@ -1,0 +1,49 @@
+/**
+ * A TAP device as the stack's NIC.
+ */
+import { loop, type Task } from '../io/linux/loop.js';
+import { TapDevice } from '../io/linux/tap-device.js';
+import { type Frame, TRANSPORT_START } from '../stack/frame.js';
+import { Offload } from '../stack/stack.js';
+import type { Device, DeviceUser } from './device.js';
+
+export class TapNic implements Device, Task {
+  readonly offloads = true;
+  queued = false;
+  private readonly tap: TapDevice;
+  private user: DeviceUser | undefined = undefined;
+
+  /** Owns the descriptor. It must be started in the same turn. */
+  constructor(fd: number) {
+    this.tap = new TapDevice(fd, {
+      onFrame: (bytes, start, end, checksumTrusted, isSegments) =>
+        this.user?.receive(
+          bytes,
+          start,
+          end,
+          isSegments ? Offload.Segments : checksumTrusted ? Offload.Checksum : Offload.None,
+        ),
+      onFailure: (error) => this.user?.onFailure(error),
+    });
+  }
+
+  start(user: DeviceUser): void {
+    this.user = user;
+  }
+
+  send(frame: Frame): void {
+    this.tap.write(frame, TRANSPORT_START);
+  }
+
+  flushSoon(): void {
+    loop.scheduleFlush(this);
+  }
+
+  run(): void {
+    this.user?.flush();
+  }
+
+  close(): void {
+    this.tap.close();
+  }
+}

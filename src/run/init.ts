@@ -1,0 +1,150 @@
+/**
+ * The first process in the namespaces of `run`. It sets up the network, makes sockets in it for the forwards, and
+ * starts the command. No byte of a flow passes through it.
+ *
+ * When it ends, the kernel kills everything else in its PID namespace. It ends when the command does, or `run`.
+ */
+import { writeFileSync } from 'node:fs';
+import { Socket } from 'node:net';
+import { attempt } from '../base/attempt.js';
+import { errorFields, isSystemError, PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
+import { printable } from '../base/untrusted.js';
+import { sendParcel } from '../io/linux/descriptor-passing.js';
+import { supplySockets } from '../io/linux/foreign-sockets.js';
+import { mountProc } from '../io/linux/mounts.js';
+import { raiseInterface } from '../io/linux/netlink.js';
+import {
+  exitAtOnce,
+  keepCapabilitiesToSelf,
+  reapChild,
+  sharesProcessGroup,
+  spawnProgram,
+} from '../io/linux/processes.js';
+import { makeGuestInterface } from '../nic/guest-interface.js';
+import {
+  InitFd,
+  messagesFrom,
+  type Order,
+  PASSED_SIGNALS,
+  type PassedSignal,
+  type Report,
+  sendMessage,
+} from './messages.js';
+import { bypassResolved, coverResolvConf } from './resolver-files.js';
+
+const INTERFACE_NAME = 'eth0';
+const EXIT_NOT_EXECUTABLE = 126;
+const EXIT_NOT_FOUND = 127;
+/** `run` passes a signal on within this time of our getting it too. */
+const SAME_SIGNAL_MS = 1_000;
+
+function setUp({ mtu, resolvConf }: Order & { type: 'set-up' }): Report {
+  // A container may forbid these three, and most commands do without.
+  attempt(mountProc);
+  attempt(() => writeFileSync('/proc/sys/net/ipv4/ip_unprivileged_port_start', '0'));
+  attempt(() => writeFileSync('/proc/sys/net/ipv4/ping_group_range', `${process.getgid?.()} ${process.getgid?.()}`));
+  try {
+    raiseInterface('lo');
+  } catch (error) {
+    throw whileDoing('cannot set up the network namespace', toPortmuxError(error));
+  }
+  sendParcel(InitFd.Parcels, { tag: 0, failure: 0, fds: [makeGuestInterface(INTERFACE_NAME, mtu)] });
+  supplySockets(InitFd.Parcels, () => exitAtOnce(1));
+  bypassResolved();
+  const hasResolvConf = coverResolvConf(resolvConf);
+  keepCapabilitiesToSelf();
+  return { type: 'ready', hasResolvConf };
+}
+
+/** As `execvp` does, it takes a file that is no program for a shell script. */
+function spawnCommand(order: Order & { type: 'start' }): number {
+  const spawn = (argv: readonly string[]): number => {
+    const [args = [], variables = []] = [argv, order.environment].map((list) =>
+      list.map((text) => Buffer.from(text, 'latin1')),
+    );
+    return spawnProgram(args, variables, [0, 1, InitFd.CommandStderr]);
+  };
+  try {
+    return spawn(order.argv);
+  } catch (error) {
+    if (!isSystemError(error, 'ENOEXEC')) throw error;
+    return spawn(['/bin/sh', '-c', 'exec "$0" "$@"', ...order.argv]);
+  }
+}
+
+function explainNoStart(thrown: unknown, name: string): Report {
+  const isMissing = isSystemError(thrown, 'ENOENT');
+  const error = new PortmuxError(
+    'BAD_COMMAND',
+    `cannot run "${printable(Buffer.from(name, 'latin1').toString())}": ${isMissing ? 'not found' : toPortmuxError(thrown).message}`,
+    isMissing
+      ? "Check its spelling and PATH. For a shell's syntax, use: -- sh -c '...'"
+      : 'Check that it is a file that you may execute.',
+  );
+  return { type: 'ended', code: isMissing ? EXIT_NOT_FOUND : EXIT_NOT_EXECUTABLE, error: errorFields(error) };
+}
+
+class Init {
+  private readonly socket = new Socket({ fd: InitFd.Messages });
+  private commandPid: number | undefined = undefined;
+  /** When each signal last reached this process itself. */
+  private readonly seenMs = new Map<PassedSignal, number>();
+
+  async serve(): Promise<never> {
+    for (const signal of PASSED_SIGNALS) process.on(signal, () => this.seenMs.set(signal, performance.now()));
+    process.on('SIGCHLD', () => this.reap());
+    for await (const order of messagesFrom<Order>(this.socket)) {
+      if (order.type === 'set-up') this.setUp(order);
+      else if (order.type === 'start') this.start(order);
+      // Node hands over signals after messages, even those that came before.
+      else setImmediate(() => this.pass(order.signal));
+    }
+    return exitAtOnce(1);
+  }
+
+  private setUp(order: Order & { type: 'set-up' }): void {
+    try {
+      sendMessage(this.socket, setUp(order));
+    } catch (error) {
+      this.finish({ type: 'failed', error: errorFields(toPortmuxError(error)) });
+    }
+  }
+
+  private start(order: Order & { type: 'start' }): void {
+    try {
+      this.seenMs.clear();
+      this.commandPid = spawnCommand(order);
+    } catch (error) {
+      this.finish(explainNoStart(error, order.argv[0] ?? ''));
+    }
+  }
+
+  /** A terminal signals the whole process group. A command that is still in it has had the signal, and must not get it twice. */
+  private pass(signal: PassedSignal): void {
+    const { commandPid } = this;
+    const cameToGroup = performance.now() - (this.seenMs.get(signal) ?? Number.NEGATIVE_INFINITY) < SAME_SIGNAL_MS;
+    this.seenMs.delete(signal);
+    if (commandPid === undefined || (cameToGroup && sharesProcessGroup(commandPid))) return;
+    attempt(() => process.kill(commandPid, signal));
+  }
+
+  private reap(): void {
+    for (let child = reapChild(false); child; child = reapChild(false)) {
+      if (child.pid !== this.commandPid) continue;
+      this.commandPid = undefined;
+      // As the first process of a PID namespace, which `runInit` has checked, this reaches only that namespace.
+      attempt(() => process.kill(-1, 'SIGKILL'));
+      while (reapChild(true));
+      this.finish({ type: 'ended', code: child.code });
+    }
+  }
+
+  private finish(report: Report): void {
+    sendMessage(this.socket, report, () => exitAtOnce(0));
+  }
+}
+
+export function runInit(): Promise<never> {
+  if (process.pid === 1) return new Init().serve();
+  throw new PortmuxError('BAD_OPTION', 'this command is only for `portmux run` to start', 'Use `portmux run`.');
+}

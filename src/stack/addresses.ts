@@ -1,0 +1,36 @@
+/**
+ * The stack's own addresses, in the form in which packets are compared with them.
+ */
+import { IPV4_NETWORK, IPV6_NETWORK, type Subnet } from '../base/network.js';
+import { Address } from './wire/address.js';
+
+/** Locally administered; its last four bytes are the gateway's IPv4 address. */
+export const GATEWAY_MAC = 0x0270_0a00_0202;
+export const ALL_NODES_MAC = 0x3333_0000_0001;
+
+function addressesOf({ prefix, guest, gateway, dns }: Subnet): Record<'prefix' | 'guest' | 'gateway' | 'dns', Address> {
+  const { parse } = Address;
+  return { prefix: parse(prefix), guest: parse(guest), gateway: parse(gateway), dns: parse(dns) };
+}
+
+export const IPV4 = addressesOf(IPV4_NETWORK);
+export const IPV6 = addressesOf(IPV6_NETWORK);
+/** Router advertisements have to come from a link-local address. */
+export const ROUTER = Address.parse('fe80::2');
+export const ALL_NODES = Address.parse('ff02::1');
+export const BROADCAST = Address.parse('255.255.255.255');
+const SUBNET_BROADCAST = Address.parse('10.0.2.255');
+
+export function gatewayFor(address: Address): Address {
+  return address.v6 ? IPV6.gateway : IPV4.gateway;
+}
+
+export function isOwn(address: Address): boolean {
+  const { gateway, dns } = address.v6 ? IPV6 : IPV4;
+  return address.equals(gateway) || address.equals(dns) || address.equals(ROUTER);
+}
+
+/** Whether the address names one machine, so that it can be one end of a flow. */
+export function isUnicast(address: Address): boolean {
+  return !address.isGroup && !address.isUnspecified && !address.equals(SUBNET_BROADCAST);
+}

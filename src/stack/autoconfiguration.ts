@@ -1,0 +1,83 @@
+/**
+ * DHCP and router advertisements, so that a guest with no settings comes up by itself.
+ *
+ * The link has one guest, so DHCP keeps no leases: whoever asks gets the guest's address.
+ */
+import { IPV4_NETWORK, IPV6_NETWORK } from '../base/network.js';
+import { ALL_NODES, ALL_NODES_MAC, BROADCAST, GATEWAY_MAC, IPV4, IPV6, ROUTER } from './addresses.js';
+import type { StackContext } from './context.js';
+import { Path } from './path.js';
+import { Timer } from './timers.js';
+import {
+  DHCP_CLIENT_PORT,
+  DHCP_SERVER_PORT,
+  type DhcpReply,
+  type DhcpRequest,
+  DhcpType,
+  encodeDhcp,
+} from './wire/dhcp.js';
+import { BROADCAST_MAC } from './wire/ethernet.js';
+import { encodeRouterAdvertisement } from './wire/ndp.js';
+
+const LEASE_SECONDS = 24 * 60 * 60;
+/** The longest that RFC 4861 §6.2.1 allows, and its usual interval. */
+const ROUTER_LIFETIME_SECONDS = 9_000;
+const ADVERTISE_INTERVAL_MS = 600_000;
+
+export class Autoconfiguration {
+  private search: readonly string[] = [];
+  private readonly context: StackContext;
+  /** Runs from the guest's first solicitation on. */
+  private readonly timer: Timer;
+
+  constructor(context: StackContext) {
+    this.context = context;
+    this.timer = new Timer(context.timers, () => this.advertise());
+  }
+
+  setSearchDomains(domains: readonly string[]): void {
+    const changed = domains.join() !== this.search.join();
+    this.search = domains;
+    if (changed && this.timer.isSet) this.advertise();
+  }
+
+  advertise(): void {
+    const { output } = this.context;
+    const message = encodeRouterAdvertisement({
+      mac: GATEWAY_MAC,
+      lifetimeSeconds: ROUTER_LIFETIME_SECONDS,
+      prefix: IPV6.prefix,
+      prefixLength: IPV6_NETWORK.prefixLength,
+      mtu: output.mtu,
+      dns: IPV6.dns,
+      search: this.search,
+    });
+    output.ndp(new Path(ALL_NODES, 0, ROUTER, 0, { mac: ALL_NODES_MAC }), message);
+    this.timer.set(ADVERTISE_INTERVAL_MS);
+  }
+
+  onDhcp(request: DhcpRequest): void {
+    const reply = this.replyTo(request);
+    if (!reply) return;
+    // RFC 2131 §4.1.
+    const hasAddress = !request.client.isUnspecified;
+    const toAll = reply.type === DhcpType.Nak || (!hasAddress && request.wantsBroadcast);
+    const address = toAll ? BROADCAST : hasAddress ? request.client : IPV4.guest;
+    const mac = toAll ? BROADCAST_MAC : request.mac;
+    const message = encodeDhcp(request, reply);
+    const path = new Path(address, DHCP_CLIENT_PORT, IPV4.gateway, DHCP_SERVER_PORT, { mac });
+    // Clients read these from a packet socket, and not all of them know that a checksum can be unfinished.
+    this.context.output.udp(path, message, 0, message.length, false);
+  }
+
+  private replyTo({ type, client, requested = client, server: chosen }: DhcpRequest): DhcpReply | undefined {
+    const { gateway: server, dns, guest } = IPV4;
+    const { mtu } = this.context.output;
+    const network = { prefixLength: IPV4_NETWORK.prefixLength, router: server, dns, mtu, search: this.search };
+    const lease = { address: guest, seconds: LEASE_SECONDS };
+    if (type === DhcpType.Discover) return { type: DhcpType.Offer, server, lease, network };
+    if (type === DhcpType.Inform) return { type: DhcpType.Ack, server, network };
+    if (type !== DhcpType.Request || (chosen && !chosen.equals(server))) return undefined;
+    return requested.equals(guest) ? { type: DhcpType.Ack, server, lease, network } : { type: DhcpType.Nak, server };
+  }
+}

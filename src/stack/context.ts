@@ -1,0 +1,45 @@
+/**
+ * What the parts of one stack share.
+ */
+import type { Intake } from '../flow/dialer.js';
+import type { Nic } from './frame.js';
+import { IcmpErrors } from './icmp-errors.js';
+import { Neighbours } from './neighbours.js';
+import { Output } from './output.js';
+import { type Clock, TimerQueue } from './timers.js';
+
+/** Everything that the stack has of the world. */
+export interface Surroundings extends Clock {
+  readonly nic: Nic;
+  readonly mtu: number;
+  /** Takes the flows that the guest begins. */
+  readonly intake: Intake;
+  /** Asks for `Stack.flush` once the frames and sockets that are ready now have been served. */
+  flushSoon(): void;
+  /** 32 bits that the guest cannot guess, as a signed integer. */
+  random(): number;
+}
+
+/** The layer at which a packet was found wrong, or `checksum`. */
+export type DropReason = 'ethernet' | 'arp' | 'ip' | 'fragment' | 'checksum' | 'icmp' | 'udp' | 'dhcp' | 'tcp';
+
+export class StackContext {
+  readonly surroundings: Surroundings;
+  readonly timers: TimerQueue;
+  readonly output: Output;
+  readonly neighbours: Neighbours;
+  readonly errors: IcmpErrors;
+  readonly dropped: Partial<Record<DropReason, number>> = {};
+
+  constructor(surroundings: Surroundings) {
+    this.surroundings = surroundings;
+    this.timers = new TimerQueue(surroundings);
+    this.output = new Output(surroundings.nic, surroundings.mtu, (path, packet) => this.neighbours.hold(path, packet));
+    this.neighbours = new Neighbours(this.output, surroundings);
+    this.errors = new IcmpErrors(this.output);
+  }
+
+  drop(reason: DropReason): void {
+    this.dropped[reason] = (this.dropped[reason] ?? 0) + 1;
+  }
+}

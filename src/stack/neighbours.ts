@@ -1,0 +1,130 @@
+/**
+ * Who has which MAC address, by ARP and by neighbour discovery.
+ *
+ * A guest that dials has shown its address in the very frame, so the stack has to ask only when it dials itself.
+ */
+import { LIMITS } from '../base/limits.js';
+import { ALL_NODES, ALL_NODES_MAC, GATEWAY_MAC, gatewayFor, isOwn, isUnicast } from './addresses.js';
+import type { Output } from './output.js';
+import { type Neighbour, Path, UNKNOWN_MAC } from './path.js';
+import type { Clock } from './timers.js';
+import type { Address } from './wire/address.js';
+import { type Arp, BROADCAST_MAC, EtherType, encodeArp } from './wire/ethernet.js';
+import type { Packet } from './wire/ip.js';
+import { encodeAdvertisement, encodeSolicitation, type NdpMessage, NdpType, solicitedNodeGroup } from './wire/ndp.js';
+
+/** RFC 1122 §2.3.2.1 and RFC 4861 §10. */
+const ASK_INTERVAL_MS = 1_000;
+
+interface Entry extends Neighbour {
+  heardMs: number;
+  askedMs: number;
+  /** Packets that wait for its answer. */
+  held: Buffer[];
+}
+
+export class Neighbours {
+  /** The oldest comes first. */
+  private readonly entries = new Map<number | string, Entry>();
+  private readonly output: Output;
+  private readonly clock: Clock;
+  private heldBytes = 0;
+
+  constructor(output: Output, clock: Clock) {
+    this.output = output;
+    this.clock = clock;
+  }
+
+  get size(): number {
+    return this.entries.size;
+  }
+
+  /** The path of a flow that this packet begins. */
+  pathOf({ source, destination, sourceMac }: Packet, guestPort: number, remotePort: number): Path {
+    return new Path(source.clone(), guestPort, destination.clone(), remotePort, this.learn(source, sourceMac));
+  }
+
+  /** For a flow that the stack begins. A neighbour that has been silent for long is asked again. */
+  find(address: Address): Neighbour {
+    const entry = this.entryOf(address);
+    if (this.clock.now() - entry.heardMs > LIMITS.neighbourMs) this.ask(address, entry);
+    return entry;
+  }
+
+  hold({ guest }: Path, packet: Buffer): void {
+    const entry = this.entryOf(guest);
+    // What was held for an earlier question has been sent again by now, or is not wanted any more.
+    if (this.ask(guest, entry)) this.takeHeld(entry);
+    if (this.heldBytes + packet.length > LIMITS.datagramQueueBytes) return;
+    this.heldBytes += packet.length;
+    entry.held.push(packet);
+  }
+
+  onArp({ isRequest, sender, senderMac, target }: Arp): void {
+    if (isOwn(sender)) return;
+    if (isUnicast(sender)) this.learn(sender, senderMac);
+    if (!isRequest || !isOwn(target)) return;
+    const reply = { isRequest: false, senderMac: GATEWAY_MAC, sender: target, targetMac: senderMac, target: sender };
+    this.output.ethernet(senderMac, EtherType.Arp, encodeArp(reply));
+  }
+
+  /** Takes neighbour solicitations and advertisements. */
+  onNdp({ source, sourceMac }: Packet, { type, target, mac = sourceMac }: NdpMessage): void {
+    if (type === NdpType.Advertisement) {
+      if (isUnicast(target) && !isOwn(target)) this.learn(target, mac);
+      return;
+    }
+    if (!isOwn(target)) return;
+    // With no source address, the guest is checking whether the target is free for itself.
+    const solicited = !source.isUnspecified;
+    const neighbour = solicited ? this.learn(source, mac) : { mac: ALL_NODES_MAC };
+    const path = new Path(solicited ? source : ALL_NODES, 0, target, 0, neighbour);
+    this.output.ndp(path, encodeAdvertisement(target, GATEWAY_MAC, solicited));
+  }
+
+  private learn(address: Address, mac: number): Neighbour {
+    const entry = this.entryOf(address);
+    entry.mac = mac;
+    entry.heardMs = this.clock.now();
+    if (entry.held.length === 0) return entry;
+    const type = address.v6 ? EtherType.Ipv6 : EtherType.Ipv4;
+    for (const packet of this.takeHeld(entry)) this.output.ethernet(mac, type, packet);
+    return entry;
+  }
+
+  /** A flow keeps its neighbour even when the table has had to let it go. */
+  private entryOf(address: Address): Entry {
+    const key = address.key();
+    let entry = this.entries.get(key);
+    if (entry) return entry;
+    for (const [oldestKey, oldest] of this.entries) {
+      if (this.entries.size < LIMITS.neighbours) break;
+      this.takeHeld(oldest);
+      this.entries.delete(oldestKey);
+    }
+    entry = { mac: UNKNOWN_MAC, heardMs: Number.NEGATIVE_INFINITY, askedMs: Number.NEGATIVE_INFINITY, held: [] };
+    this.entries.set(key, entry);
+    return entry;
+  }
+
+  private takeHeld(entry: Entry): Buffer[] {
+    const packets = entry.held.splice(0);
+    for (const packet of packets) this.heldBytes -= packet.length;
+    return packets;
+  }
+
+  /** Returns false if it has asked too recently. */
+  private ask(target: Address, entry: Entry): boolean {
+    if (this.clock.now() - entry.askedMs < ASK_INTERVAL_MS) return false;
+    entry.askedMs = this.clock.now();
+    const sender = gatewayFor(target);
+    if (target.v6) {
+      const { group, mac } = solicitedNodeGroup(target);
+      this.output.ndp(new Path(group, 0, sender, 0, { mac }), encodeSolicitation(target, GATEWAY_MAC));
+    } else {
+      const request = { isRequest: true, senderMac: GATEWAY_MAC, sender, targetMac: 0, target };
+      this.output.ethernet(BROADCAST_MAC, EtherType.Arp, encodeArp(request));
+    }
+    return true;
+  }
+}

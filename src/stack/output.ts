@@ -1,0 +1,156 @@
+/**
+ * Puts the IP and Ethernet headers in front of what the protocols send, with checksums and fragments where the NIC
+ * needs them.
+ */
+import { GATEWAY_MAC } from './addresses.js';
+import { Frame, type Nic, NO_BYTES, TRANSPORT_START } from './frame.js';
+import { type Path, UNKNOWN_MAC } from './path.js';
+import { checksumFor, foldSum, pseudoHeaderSum, sumBytes } from './wire/checksum.js';
+import { ETHERNET_HEADER_BYTES, EtherType, writeEthernet } from './wire/ethernet.js';
+import { ICMP_CHECKSUM_OFFSET, ICMP_HEADER_BYTES, type IcmpKind, writeIcmp } from './wire/icmp.js';
+import { FRAGMENT_HEADER_BYTES, IpHeader, icmpProtocol, ipHeaderBytes, MAX_IP_LENGTH, Protocol } from './wire/ip.js';
+import { NDP_HOP_LIMIT } from './wire/ndp.js';
+import { type Segment, TCP_CHECKSUM_OFFSET, writeTcp } from './wire/tcp.js';
+import { UDP_CHECKSUM_OFFSET, UDP_HEADER_BYTES, writeUdp } from './wire/udp.js';
+
+const HOP_LIMIT = 64;
+
+/** Takes an IP packet for a neighbour whose MAC address is not known yet. */
+export type Hold = (path: Path, packet: Buffer) => void;
+
+export class Output {
+  readonly mtu: number;
+  readonly offloads: boolean;
+  private readonly nic: Nic;
+  private readonly hold: Hold;
+  private readonly frame = new Frame();
+  private readonly ip = new IpHeader();
+
+  constructor(nic: Nic, mtu: number, hold: Hold) {
+    this.nic = nic;
+    this.offloads = nic.offloads;
+    this.mtu = mtu;
+    this.hold = hold;
+  }
+
+  /** A payload above `segmentBytes` is for a NIC with offloads, which stands for as many segments as that makes. */
+  tcp(path: Path, segment: Segment, bytes: Buffer = NO_BYTES, start = 0, end = 0, segmentBytes = 0): void {
+    segment.sourcePort = path.remotePort;
+    segment.destinationPort = path.guestPort;
+    this.begin(path, Protocol.Tcp, writeTcp(this.frame.head, TRANSPORT_START, segment), bytes, start, end);
+    if (end - start > segmentBytes) this.frame.segmentBytes = segmentBytes;
+    this.setChecksum(TCP_CHECKSUM_OFFSET, this.offloads && path.neighbour.mac !== UNKNOWN_MAC);
+    this.emit(path);
+  }
+
+  udp(path: Path, bytes: Buffer, start: number, end: number, mayOffload: boolean = this.offloads): void {
+    if (!this.fitsLengthField(path, UDP_HEADER_BYTES + end - start)) return;
+    writeUdp(this.frame.head, TRANSPORT_START, path.remotePort, path.guestPort, end - start);
+    this.begin(path, Protocol.Udp, UDP_HEADER_BYTES, bytes, start, end);
+    this.setChecksum(UDP_CHECKSUM_OFFSET, mayOffload && path.neighbour.mac !== UNKNOWN_MAC && this.fitsMtu());
+    this.emitInPieces(path);
+  }
+
+  icmp(path: Path, kind: IcmpKind, value: number, bytes: Buffer, start: number, end: number): void {
+    if (!this.fitsLengthField(path, ICMP_HEADER_BYTES + end - start)) return;
+    writeIcmp(this.frame.head, TRANSPORT_START, path.guest.v6, kind, value);
+    this.begin(path, icmpProtocol(path.guest.v6), ICMP_HEADER_BYTES, bytes, start, end);
+    this.setChecksum(ICMP_CHECKSUM_OFFSET, false);
+    this.emitInPieces(path);
+  }
+
+  ndp(path: Path, message: Buffer): void {
+    message.copy(this.frame.head, TRANSPORT_START, 0, ICMP_HEADER_BYTES);
+    this.begin(path, Protocol.Icmpv6, ICMP_HEADER_BYTES, message, ICMP_HEADER_BYTES, message.length);
+    this.ip.hopLimit = NDP_HOP_LIMIT;
+    this.setChecksum(ICMP_CHECKSUM_OFFSET, false);
+    this.emit(path);
+  }
+
+  /** Sends a payload that is complete as it is. */
+  ethernet(mac: number, type: number, payload: Buffer): void {
+    this.setPayload(0, payload, 0, payload.length);
+    this.frame.headStart = TRANSPORT_START - ETHERNET_HEADER_BYTES;
+    writeEthernet(this.frame.head, this.frame.headStart, mac, GATEWAY_MAC, type);
+    this.nic.send(this.frame);
+  }
+
+  private fitsLengthField({ guest }: Path, payloadBytes: number): boolean {
+    return payloadBytes + (guest.v6 ? 0 : ipHeaderBytes(false)) <= MAX_IP_LENGTH;
+  }
+
+  private fitsMtu(): boolean {
+    return ipHeaderBytes(this.frame.v6) + this.ip.payloadBytes <= this.mtu;
+  }
+
+  private setPayload(headerBytes: number, bytes: Buffer, start: number, end: number): void {
+    const { frame } = this;
+    frame.headEnd = TRANSPORT_START + headerBytes;
+    frame.payload = bytes;
+    frame.payloadStart = start;
+    frame.payloadEnd = end;
+    frame.checksumOffset = frame.segmentBytes = 0;
+    this.ip.payloadBytes = headerBytes + end - start;
+  }
+
+  private begin(path: Path, protocol: number, headerBytes: number, bytes: Buffer, start: number, end: number): void {
+    const { ip } = this;
+    this.setPayload(headerBytes, bytes, start, end);
+    this.frame.v6 = path.guest.v6;
+    ip.source = path.remote;
+    ip.destination = path.guest;
+    ip.protocol = protocol;
+    ip.hopLimit = HOP_LIMIT;
+    ip.id = (ip.id + 1) | 0;
+    ip.isFragment = false;
+  }
+
+  private setChecksum(offset: number, leaveToNic: boolean): void {
+    const { frame, ip } = this;
+    const { head } = frame;
+    let sum =
+      ip.protocol === Protocol.Icmp ? 0 : pseudoHeaderSum(ip.source, ip.destination, ip.protocol, ip.payloadBytes);
+    if (leaveToNic) {
+      frame.checksumOffset = offset;
+      head.writeUInt16BE(foldSum(sum), TRANSPORT_START + offset);
+      return;
+    }
+    sum +=
+      sumBytes(head, TRANSPORT_START, frame.headEnd) + sumBytes(frame.payload, frame.payloadStart, frame.payloadEnd);
+    head.writeUInt16BE(checksumFor(sum), TRANSPORT_START + offset);
+  }
+
+  private emitInPieces(path: Path): void {
+    if (this.fitsMtu()) {
+      this.emit(path);
+      return;
+    }
+    const { frame, ip } = this;
+    const { payload, payloadEnd, v6 } = frame;
+    const pieceBytes = (this.mtu - ipHeaderBytes(v6) - (v6 ? FRAGMENT_HEADER_BYTES : 0)) & ~7;
+    let headerBytes = frame.headEnd - TRANSPORT_START;
+    ip.isFragment = true;
+    ip.fragmentOffset = 0;
+    for (let from = frame.payloadStart; from < payloadEnd; headerBytes = 0) {
+      const to = Math.min(payloadEnd, from + pieceBytes - headerBytes);
+      this.setPayload(headerBytes, payload, from, to);
+      ip.moreFragments = to < payloadEnd;
+      this.emit(path);
+      ip.fragmentOffset += pieceBytes;
+      from = to;
+    }
+  }
+
+  private emit(path: Path): void {
+    const { frame } = this;
+    const { mac } = path.neighbour;
+    frame.headStart = this.ip.writeBefore(frame.head, TRANSPORT_START);
+    if (mac === UNKNOWN_MAC) {
+      this.hold(path, frame.toBuffer());
+      return;
+    }
+    frame.headStart -= ETHERNET_HEADER_BYTES;
+    writeEthernet(frame.head, frame.headStart, mac, GATEWAY_MAC, frame.v6 ? EtherType.Ipv6 : EtherType.Ipv4);
+    this.nic.send(frame);
+  }
+}

@@ -1,0 +1,248 @@
+/**
+ * The TCP/IP stack: the guest's gateway, which ends each of its flows and hands it over as a connection.
+ *
+ * It opens nothing and reads no clock. Frames come in through `receive`, and all else is in its `Surroundings`. This
+ * file checks each layer of a frame and passes it on; nothing changes until the last check has passed.
+ */
+import type { Destination } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
+import type { Dialer } from '../flow/dialer.js';
+import { type Connection, FailedConnection } from '../io/connection.js';
+import { BROADCAST, GATEWAY_MAC, gatewayFor, IPV4, isOwn, isUnicast } from './addresses.js';
+import { Autoconfiguration } from './autoconfiguration.js';
+import { type DropReason, StackContext, type Surroundings } from './context.js';
+import { DatagramFlows } from './datagram-flows.js';
+import { Fragments } from './fragments.js';
+import { Path } from './path.js';
+import { Tcp } from './tcp/tcp.js';
+import { Address } from './wire/address.js';
+import { DHCP_SERVER_PORT, parseDhcp } from './wire/dhcp.js';
+import {
+  ETHERNET_HEADER_BYTES,
+  EthernetHeader,
+  EtherType,
+  isGroupMac,
+  parseArp,
+  parseEthernet,
+} from './wire/ethernet.js';
+import {
+  ICMP_HEADER_BYTES,
+  isIcmpKind,
+  isUndeliverable,
+  QUOTED_BYTES,
+  readIcmpValue,
+  readQuotedPorts,
+} from './wire/icmp.js';
+import { icmpProtocol, Packet, Protocol, parseIpv4, parseIpv6, skipExtensions } from './wire/ip.js';
+import { isNdp, NdpType, parseNdp } from './wire/ndp.js';
+import { parseTcp, Segment } from './wire/tcp.js';
+import { Datagram, parseUdp } from './wire/udp.js';
+
+/** What a NIC with offloads says of a frame. */
+export const Offload = {
+  None: 0,
+  /** Its TCP or UDP checksum has been checked, or was never computed. */
+  Checksum: 1,
+  /** That, and it stands for several TCP segments, so it may be larger than the MTU. */
+  Segments: 2,
+} as const;
+export type Offload = (typeof Offload)[keyof typeof Offload];
+
+/** Where IPv6 names the protocol, for an error to point at. */
+const NEXT_HEADER_OFFSET = 6;
+
+export class Stack implements Dialer {
+  private readonly context: StackContext;
+  private readonly fragments: Fragments;
+  private readonly autoconfiguration: Autoconfiguration;
+  private readonly datagrams: DatagramFlows;
+  private readonly tcp: Tcp;
+  private readonly ethernet = new EthernetHeader();
+  private readonly packet = new Packet();
+  private readonly segment = new Segment();
+  private readonly datagram = new Datagram();
+
+  constructor(surroundings: Surroundings) {
+    this.context = new StackContext(surroundings);
+    this.fragments = new Fragments(this.context);
+    this.autoconfiguration = new Autoconfiguration(this.context);
+    this.datagrams = new DatagramFlows(this.context);
+    this.tcp = new Tcp(this.context);
+  }
+
+  /** How many packets were wrong, by the reason. */
+  get dropped(): Readonly<Partial<Record<DropReason, number>>> {
+    return this.context.dropped;
+  }
+
+  /** The size of everything that a guest can fill. */
+  get sizes(): Record<'tcp' | 'datagrams' | 'reassemblies' | 'neighbours' | 'timers' | 'heldBytes', number> {
+    return {
+      tcp: this.tcp.table.size,
+      datagrams: this.datagrams.table.size,
+      reassemblies: this.fragments.size,
+      neighbours: this.context.neighbours.size,
+      timers: this.context.timers.size,
+      heldBytes: this.tcp.heldBytes,
+    };
+  }
+
+  setSearchDomains(domains: readonly string[]): void {
+    this.autoconfiguration.setSearchDomains(domains);
+  }
+
+  /** Takes one frame from the guest. The bytes are only lent. */
+  receive(bytes: Buffer, start: number, end: number, offload: Offload): void {
+    const fault = this.receiveFrame(bytes, start, end, offload);
+    if (fault) this.context.drop(fault);
+  }
+
+  runTimers(): void {
+    this.context.timers.run();
+  }
+
+  flush(): void {
+    this.tcp.flush();
+  }
+
+  /** Dials the guest from the gateway's address. With no address, the guest's IPv4 one is meant. */
+  dial(destination: Destination): Connection {
+    if (destination.protocol !== 'tcp' && destination.protocol !== 'udp') {
+      return new FailedConnection(new PortmuxError('UNSUPPORTED', 'a NIC carries only TCP and UDP to the guest'));
+    }
+    const { address, port } = destination;
+    const guest = address === undefined ? IPV4.guest : Address.parse(address);
+    const flows = destination.protocol === 'tcp' ? this.tcp : this.datagrams;
+    const ownPort = flows.table.freePort(guest, port, gatewayFor(guest));
+    if (ownPort === undefined) {
+      return new FailedConnection(new PortmuxError('LIMIT_REACHED', 'every source port is in use for that server'));
+    }
+    return flows.dial(new Path(guest, port, gatewayFor(guest), ownPort, this.context.neighbours.find(guest)));
+  }
+
+  private receiveFrame(bytes: Buffer, start: number, end: number, offload: Offload): DropReason | undefined {
+    const { ethernet, packet } = this;
+    if (!parseEthernet(bytes, start, end, ethernet)) return 'ethernet';
+    if (ethernet.destination !== GATEWAY_MAC && !isGroupMac(ethernet.destination)) return undefined;
+    const payloadStart = start + ETHERNET_HEADER_BYTES;
+    if (ethernet.type === EtherType.Arp) {
+      const arp = parseArp(bytes, payloadStart, end);
+      if (arp) this.context.neighbours.onArp(arp);
+      return arp ? undefined : 'arp';
+    }
+    if (ethernet.type !== EtherType.Ipv4 && ethernet.type !== EtherType.Ipv6) return undefined;
+    if (!(ethernet.type === EtherType.Ipv4 ? parseIpv4 : parseIpv6)(bytes, payloadStart, end, packet)) return 'ip';
+    if (packet.source.isGroup || isOwn(packet.source)) return 'ip';
+    packet.sourceMac = ethernet.source;
+    packet.checksumTrusted = offload !== Offload.None;
+    if (!isUnicast(packet.destination) || !isUnicast(packet.source)) return this.receiveFromLink(packet);
+    return this.route(packet, offload);
+  }
+
+  /** What is not between two single machines stays on the link. Only DHCP and neighbour discovery listen there. */
+  private receiveFromLink(packet: Packet): DropReason | undefined {
+    if (packet.isFragment) return undefined;
+    if (packet.protocol === Protocol.Udp) return this.receiveUdp(packet, false);
+    return packet.protocol === Protocol.Icmpv6 && packet.source.v6 ? this.receiveIcmp(packet, false) : undefined;
+  }
+
+  private route(packet: Packet, offload: Offload): DropReason | undefined {
+    const { errors, output } = this.context;
+    if (packet.hopLimit <= 1 && !isOwn(packet.destination)) {
+      if (this.deservesError(packet)) errors.aboutPacket(packet, 'expired');
+      return undefined;
+    }
+    if (packet.end - packet.headerStart > output.mtu && offload !== Offload.Segments && !packet.mayFragment) {
+      if (this.deservesError(packet)) errors.aboutPacket(packet, 'too-big', output.mtu);
+      return 'ip';
+    }
+    const { v6 } = packet.source;
+    if (packet.isFragment) {
+      if (!this.fragments.add(packet)) return undefined;
+      if (v6 && !skipExtensions(packet, true)) return 'ip';
+      // RFC 6980.
+      if (packet.protocol === Protocol.Icmpv6 && isNdp(packet)) return 'icmp';
+    }
+    if (packet.protocol === Protocol.Tcp) return this.receiveTcp(packet);
+    if (packet.protocol === Protocol.Udp) return this.receiveUdp(packet, true);
+    if (packet.protocol === icmpProtocol(v6)) return this.receiveIcmp(packet, true);
+    if (packet.protocol !== Protocol.None) errors.aboutPacket(packet, 'unknown-protocol', v6 ? NEXT_HEADER_OFFSET : 0);
+    return undefined;
+  }
+
+  /** RFC 1122 §3.2.2: none for a later fragment, and none for ICMP, unless it is a question. */
+  private deservesError({ bytes, start, end, source, protocol, fragmentOffset }: Packet): boolean {
+    if (fragmentOffset > 0) return false;
+    if (protocol !== icmpProtocol(source.v6)) return true;
+    return end - start >= ICMP_HEADER_BYTES && isIcmpKind(bytes, start, source.v6, 'echo-request');
+  }
+
+  private receiveTcp(packet: Packet): DropReason | undefined {
+    if (!parseTcp(packet.bytes, packet.start, packet.end, this.segment)) return 'tcp';
+    if (!packet.hasValidChecksum()) return 'checksum';
+    this.tcp.receive(packet, this.segment);
+    return undefined;
+  }
+
+  private receiveUdp(packet: Packet, isRouted: boolean): DropReason | undefined {
+    const { datagram } = this;
+    const { destination } = packet;
+    if (!parseUdp(packet, datagram)) return 'udp';
+    if (datagram.hasChecksum && !packet.hasValidChecksum(datagram.end)) return 'checksum';
+    if (
+      datagram.destinationPort === DHCP_SERVER_PORT &&
+      (destination.equals(BROADCAST) || destination.equals(IPV4.gateway))
+    ) {
+      const request = parseDhcp(packet.bytes.subarray(datagram.start, datagram.end));
+      if (!request) return 'dhcp';
+      this.autoconfiguration.onDhcp(request);
+    } else if (isRouted) {
+      this.datagrams.onUdp(packet, datagram);
+    }
+    return undefined;
+  }
+
+  private receiveIcmp(packet: Packet, isRouted: boolean): DropReason | undefined {
+    const { bytes, start, end, source, destination } = packet;
+    if (end - start < ICMP_HEADER_BYTES) return 'icmp';
+    if (!packet.hasValidChecksum()) return 'checksum';
+    if (isNdp(packet)) {
+      const message = parseNdp(packet);
+      if (!message) return 'icmp';
+      if (message.type === NdpType.RouterSolicitation) this.autoconfiguration.advertise();
+      else this.context.neighbours.onNdp(packet, message);
+    } else if (isRouted && isUndeliverable(packet)) {
+      return this.receiveError(packet);
+    } else if (isRouted && isIcmpKind(bytes, start, source.v6, 'echo-request')) {
+      if (isOwn(destination)) {
+        const path = new Path(source, 0, destination, 0, { mac: packet.sourceMac });
+        this.context.output.icmp(
+          path,
+          'echo-reply',
+          readIcmpValue(bytes, start),
+          bytes,
+          start + ICMP_HEADER_BYTES,
+          end,
+        );
+      } else {
+        this.datagrams.onEchoRequest(packet);
+      }
+    }
+    return undefined;
+  }
+
+  /** The guest could not deliver a packet of ours, which it quotes. */
+  private receiveError({ bytes, start, end, source }: Packet): DropReason | undefined {
+    const quote = new Packet();
+    const parse = source.v6 ? parseIpv6 : parseIpv4;
+    if (!parse(bytes, start + ICMP_HEADER_BYTES, end, quote, true) || end - quote.start < QUOTED_BYTES) return 'icmp';
+    if (quote.fragmentOffset > 0) return undefined;
+    const { sourcePort, destinationPort, rest } = readQuotedPorts(bytes, quote.start);
+    const ends = [quote.destination, destinationPort, quote.source, sourcePort] as const;
+    const mtu = isIcmpKind(bytes, start, source.v6, 'too-big') ? readIcmpValue(bytes, start) : undefined;
+    if (quote.protocol === Protocol.Tcp) this.tcp.table.get(...ends)?.onUndeliverable(rest, mtu);
+    else if (quote.protocol === Protocol.Udp && mtu === undefined)
+      this.datagrams.onRefusal(this.datagrams.table.get(...ends));
+    return undefined;
+  }
+}

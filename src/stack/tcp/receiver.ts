@@ -1,0 +1,154 @@
+/**
+ * The bytes that come from the guest.
+ *
+ * They go straight on to the far side, and only what that has no room for waits here. The window is the buffer less
+ * what waits, so it follows what the far side really drains. The buffer doubles while it is turned over quickly, and
+ * halves when it is not.
+ */
+import { LIMITS } from '../../base/limits.js';
+import { ByteQueue } from '../../io/byte-queue.js';
+import type { Sink } from '../../io/connection.js';
+import { MAX_WINDOW_FIELD } from '../wire/tcp.js';
+import { OutOfOrder } from './out-of-order.js';
+import type { TcpShared, Terms } from './shared.js';
+
+/** A buffer that lasts longer than this is not what holds the guest back. */
+const QUICK_TURNOVER_MS = 100;
+const UNKNOWN = -1;
+
+export class Receiver {
+  next = 0;
+  /** The furthest that the window has ever reached. */
+  limit: number;
+  hasEnded = false;
+  outOfOrder: OutOfOrder | undefined = undefined;
+  private readonly shared: TcpShared;
+  private readonly terms: Terms;
+  /** Its handler changes over time. */
+  private readonly owner: { readonly handler: Sink };
+  private readonly inbox = new ByteQueue();
+  private sizeBytes: number = LIMITS.tcpInitialWindowBytes;
+  private finAt = UNKNOWN;
+  private turnoverBytes = 0;
+  private turnoverStartMs: number;
+  private released = false;
+
+  constructor(shared: TcpShared, terms: Terms, owner: { readonly handler: Sink }) {
+    this.shared = shared;
+    this.terms = terms;
+    this.owner = owner;
+    this.limit = terms.receiveWindowBytes;
+    this.turnoverStartMs = shared.clock.now();
+  }
+
+  /** Every byte up to the FIN has been passed on. */
+  get isDrained(): boolean {
+    return this.hasEnded && this.inbox.length === 0;
+  }
+
+  /** Whether the guest has little window left, and could have a good deal more. */
+  get owesWindow(): boolean {
+    return !this.hasEnded && this.limit - this.next <= this.freeBytes() / 2 && this.widerLimit() > this.limit;
+  }
+
+  /** The window field for a segment that is sent now. */
+  advertise(): number {
+    this.limit = this.widerLimit();
+    return Math.max(0, this.limit - this.next) >> this.terms.receiveShift;
+  }
+
+  /** Takes a segment that overlaps the window. Returns false if the guest should hear of a gap or a refusal at once. */
+  take(offset: number, bytes: Buffer, start: number, end: number, hasFin: boolean): boolean {
+    if (this.hasEnded) return false;
+    const hadGap = this.outOfOrder !== undefined;
+    const stop = offset + end - start;
+    if (hasFin && stop <= this.limit && this.finAt === UNKNOWN) this.finAt = stop;
+    const from = start + Math.max(0, this.next - offset);
+    const to = end - Math.max(0, stop - (this.finAt === UNKNOWN ? this.limit : this.finAt));
+    if (offset > this.next) {
+      if (from < to) this.keep(offset, bytes, from, to);
+      return false;
+    }
+    if (from < to) this.pass(bytes, from, to);
+    if (hadGap) this.passKept();
+    if (this.next === this.finAt) {
+      this.next++;
+      this.hasEnded = true;
+      this.dropKept();
+    }
+    return !hadGap && to === end;
+  }
+
+  resume(): void {
+    if (this.inbox.length > 0) this.noteDrained(this.inbox.drainTo(this.owner.handler));
+  }
+
+  release(): void {
+    if (this.released) return;
+    this.released = true;
+    this.inbox.clear();
+    this.dropKept();
+    this.shared.budget.freeBytes += this.sizeBytes - LIMITS.tcpInitialWindowBytes;
+  }
+
+  private freeBytes(): number {
+    return Math.min(this.sizeBytes - this.inbox.length, MAX_WINDOW_FIELD << this.terms.receiveShift);
+  }
+
+  /** The window opens by a whole segment or not at all (RFC 9293 §3.8.6.2.2), and never closes. */
+  private widerLimit(): number {
+    const { receiveShift, segmentBytes } = this.terms;
+    const limit = this.next + ((this.freeBytes() >> receiveShift) << receiveShift);
+    return limit - this.limit >= segmentBytes || (this.inbox.length === 0 && limit > this.limit) ? limit : this.limit;
+  }
+
+  private pass(bytes: Buffer, start: number, end: number): void {
+    this.next += end - start;
+    this.noteDrained(this.inbox.passTo(this.owner.handler, bytes, start, end));
+    // The handler may have reset the connection.
+    if (this.released) this.inbox.clear();
+  }
+
+  private keep(offset: number, bytes: Buffer, start: number, end: number): void {
+    if (!this.outOfOrder && this.shared.heldBytes < LIMITS.stackMemoryBytes) {
+      const sizeBytes = Math.max(this.sizeBytes, this.limit - this.next);
+      this.outOfOrder = new OutOfOrder(this.shared, sizeBytes, () => this.dropKept());
+    }
+    this.outOfOrder?.add(this.next, offset, bytes, start, end);
+  }
+
+  private passKept(): void {
+    for (let piece = this.outOfOrder?.peek(this.next); piece; piece = this.outOfOrder?.peek(this.next)) {
+      const count = this.finAt === UNKNOWN ? piece.length : Math.min(piece.length, this.finAt - this.next);
+      if (count === 0) break;
+      this.pass(piece, 0, count);
+    }
+    if (this.outOfOrder?.isEmpty) this.dropKept();
+  }
+
+  private dropKept(): void {
+    this.outOfOrder?.release();
+    this.outOfOrder = undefined;
+  }
+
+  private noteDrained(count: number): void {
+    this.turnoverBytes += count;
+    const { sizeBytes, shared } = this;
+    if (this.turnoverBytes < sizeBytes || this.released) return;
+    const nowMs = shared.clock.now();
+    const wasQuick = nowMs - this.turnoverStartMs < QUICK_TURNOVER_MS;
+    this.turnoverBytes = 0;
+    this.turnoverStartMs = nowMs;
+    if (!wasQuick && sizeBytes > LIMITS.tcpInitialWindowBytes) {
+      this.sizeBytes /= 2;
+      shared.budget.freeBytes += this.sizeBytes;
+    } else if (
+      wasQuick &&
+      this.inbox.length === 0 &&
+      sizeBytes < LIMITS.tcpBufferBytes &&
+      shared.budget.take(sizeBytes)
+    ) {
+      this.sizeBytes *= 2;
+    }
+  }
+}

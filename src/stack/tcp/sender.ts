@@ -1,0 +1,313 @@
+/**
+ * The bytes that go to the guest.
+ *
+ * It takes only what it can send at once, so all that it holds is in flight, and a guest that stops reading costs no
+ * memory. Its one timer is, by turns:
+ *
+ *   bytes in flight       a probe for a lost tail (RFC 8985 §7), and then the retransmission timeout
+ *   a closed window       the persist timer (RFC 9293 §3.8.6.1)
+ *   otherwise             the keep-alive, which finds a guest that has gone without a word
+ */
+import { LIMITS } from '../../base/limits.js';
+import { ByteQueue } from '../../io/byte-queue.js';
+import { NO_BYTES } from '../frame.js';
+import { Timer } from '../timers.js';
+import { FIN, PSH, type Segment } from '../wire/tcp.js';
+import { Congestion } from './congestion.js';
+import { MAX_RTO_MS, RoundTrip } from './round-trip.js';
+import { Scoreboard } from './scoreboard.js';
+import { offsetOf, type TcpShared, type Terms } from './shared.js';
+
+export const MIN_PROBE_MS = 10;
+/** A single segment may be waiting for the guest's delayed acknowledgement, which Linux holds for 40 ms. */
+export const LONE_PROBE_MS = 50;
+/** What an IPv4 packet holds beside its headers and the timestamps. */
+const MAX_RUN_BYTES = 0xffff - 52;
+const NONE = -1;
+
+const resent = Buffer.allocUnsafeSlow(MAX_RUN_BYTES);
+
+export interface SenderUser {
+  transmit(offset: number, flags: number, bytes: Buffer, start: number, end: number): void;
+  /** The guest has stopped answering. */
+  onSilence(): void;
+}
+
+export class Sender {
+  acked = 0;
+  next = 0;
+  /** The largest window that the guest has offered. */
+  maxWindowBytes: number;
+  segmentBytes: number;
+  /** The writer has been told that there is no room. */
+  isAwaited = false;
+  private readonly shared: TcpShared;
+  private readonly terms: Terms;
+  private readonly user: SenderUser;
+  private readonly unacked = new ByteQueue();
+  private readonly roundTrip = new RoundTrip();
+  private readonly congestion: Congestion;
+  private readonly board: Scoreboard;
+  private readonly timer: Timer;
+  private windowEnd: number;
+  /** The guest's offset in the segment that the window came with. */
+  private windowSeenAt = NONE;
+  private ending = false;
+  private finAt = NONE;
+  private mayProbe = true;
+  private unanswered = 0;
+  private persistMs = 0;
+  /** Without timestamps, one segment at a time is timed. */
+  private timedEnd = NONE;
+  private timedMs = 0;
+
+  constructor(shared: TcpShared, terms: Terms, user: SenderUser) {
+    this.shared = shared;
+    this.terms = terms;
+    this.user = user;
+    this.segmentBytes = terms.segmentBytes;
+    this.windowEnd = this.maxWindowBytes = terms.sendWindowBytes;
+    this.congestion = new Congestion(terms.segmentBytes);
+    this.board = new Scoreboard(terms.usesSack);
+    this.timer = new Timer(shared.timers, () => this.onTimer());
+    if (terms.roundTripMs !== undefined) this.roundTrip.sample(terms.roundTripMs);
+    this.arm();
+  }
+
+  get hasSentFin(): boolean {
+    return this.finAt !== NONE;
+  }
+
+  get isFinished(): boolean {
+    return this.hasSentFin && this.acked > this.finAt;
+  }
+
+  room(): number {
+    const room = this.ending ? 0 : this.usableBytes();
+    if (room > 0 || this.isAwaited) return room;
+    this.isAwaited = true;
+    if (this.next === this.acked) this.arm();
+    return 0;
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    if (this.ending || start === end) return;
+    const wasIdle = this.next === this.acked;
+    const { runBytes } = this;
+    for (let from = start; from < end; from += runBytes) {
+      const to = Math.min(from + runBytes, end);
+      this.user.transmit(this.next, to === end ? PSH : 0, bytes, from, to);
+      this.next += to - from;
+    }
+    this.unacked.push(bytes, start, end);
+    this.shared.heldBytes += end - start;
+    if (!this.terms.usesTimestamps && this.timedEnd === NONE) {
+      this.timedEnd = this.next;
+      this.timedMs = this.shared.clock.now();
+    }
+    if (wasIdle) this.arm();
+  }
+
+  end(): void {
+    if (this.ending) return;
+    this.ending = true;
+    const wasIdle = this.next === this.acked;
+    this.sendFin();
+    if (wasIdle) this.arm();
+  }
+
+  /** `ack` is no further than `next`. `offset` is where the segment lies in the guest's bytes. */
+  onAck(segment: Segment, ack: number, offset: number): void {
+    const { board } = this;
+    const advances = ack > this.acked;
+    const windowMoved = this.updateWindow(segment, ack, offset);
+    if (advances) this.advance(segment, ack);
+    const isNews = this.terms.usesSack
+      ? segment.sackCount > 0 && this.noteSacks(segment)
+      : !advances && ack === this.acked && ack < this.next && segment.length === 0 && !windowMoved;
+    if (isNews) board.addDuplicate();
+    if (board.isTroubled) this.repair(advances);
+    const wasIdle = this.next === this.acked;
+    if (this.ending) this.sendFin();
+    // A guest that keeps its window closed is alive, however long it does so.
+    if (advances || wasIdle || this.windowEnd <= this.acked) this.unanswered = 0;
+    if (advances || (isNews && this.terms.usesSack)) this.mayProbe = true;
+    else if (!wasIdle) return;
+    this.arm();
+  }
+
+  /** A router in the guest has refused a segment as too big (RFC 1191). */
+  shrinkSegments(segmentBytes: number): void {
+    if (segmentBytes >= this.segmentBytes) return;
+    this.segmentBytes = segmentBytes;
+    this.board.begin('timeout', this.next);
+    this.resendLost(true);
+  }
+
+  release(): void {
+    this.timer.cancel();
+    this.shared.heldBytes -= this.unacked.length;
+    this.unacked.clear();
+  }
+
+  /** The payload of one frame. */
+  private get runBytes(): number {
+    const { segmentBytes } = this;
+    return this.shared.output.offloads ? MAX_RUN_BYTES - (MAX_RUN_BYTES % segmentBytes) : segmentBytes;
+  }
+
+  private congestionRoom(): number {
+    return this.congestion.windowBytes - this.board.flightBytes(this.next, this.segmentBytes);
+  }
+
+  /** Whole segments, unless nothing is in flight to wait for (RFC 9293 §3.8.6.2.1). */
+  private usableBytes(): number {
+    if (this.board.lostBytes > 0) return 0;
+    const { segmentBytes, runBytes } = this;
+    const bufferBytes = this.shared.heldBytes < LIMITS.stackMemoryBytes ? LIMITS.tcpBufferBytes : segmentBytes;
+    const room = Math.min(this.windowEnd - this.next, this.congestionRoom(), bufferBytes - this.unacked.length);
+    // One read of the writer's then fills whole frames.
+    if (room >= runBytes) return Math.floor(Math.min(room, LIMITS.maxPayloadBytes) / runBytes) * runBytes;
+    if (room >= segmentBytes) return room - (room % segmentBytes);
+    return this.next === this.acked ? Math.max(room, 0) : 0;
+  }
+
+  private sendFin(): void {
+    if (this.hasSentFin || this.windowEnd <= this.next) return;
+    this.finAt = this.next++;
+    this.user.transmit(this.finAt, FIN, NO_BYTES, 0, 0);
+  }
+
+  /** An overtaken segment must not bring back an old window. Between equals, the larger or a closed one is believed. */
+  private updateWindow({ window }: Segment, ack: number, offset: number): boolean {
+    const sizeBytes = window << this.terms.sendShift;
+    const end = ack + sizeBytes;
+    if (ack < this.acked || (ack === this.acked && offset < this.windowSeenAt)) return false;
+    if (ack === this.acked && offset === this.windowSeenAt && end <= this.windowEnd && sizeBytes > 0) return false;
+    const moved = end !== this.windowEnd;
+    this.windowEnd = end;
+    this.windowSeenAt = offset;
+    if (sizeBytes > this.maxWindowBytes) this.maxWindowBytes = sizeBytes;
+    if (sizeBytes > 0) this.persistMs = 0;
+    return moved;
+  }
+
+  private advance(segment: Segment, ack: number): void {
+    const count = Math.min(ack - this.acked, this.unacked.length);
+    this.unacked.consume(count);
+    this.shared.heldBytes -= count;
+    this.acked = ack;
+    if (this.board.cause !== 'duplicates') this.congestion.onAcked(count, this.segmentBytes);
+    this.board.advance(ack);
+    if (this.terms.usesTimestamps && segment.hasTimestamps) {
+      const sampleMs = (this.shared.timestamp() - segment.timestampEcho) | 0;
+      if (sampleMs >= 0) this.roundTrip.sample(sampleMs);
+    } else if (this.timedEnd !== NONE && ack >= this.timedEnd) {
+      this.roundTrip.sample(this.shared.clock.now() - this.timedMs);
+      this.timedEnd = NONE;
+    }
+  }
+
+  private noteSacks({ sacks, sackCount }: Segment): boolean {
+    const { acked } = this;
+    let isNews = false;
+    for (let i = 0; i < sackCount * 2; i += 2) {
+      const start = offsetOf(sacks[i] as number, this.terms.sendBase, acked);
+      const end = offsetOf(sacks[i + 1] as number, this.terms.sendBase, acked);
+      if (acked < start && start < end && end <= this.next && this.board.addSack(start, end)) isNews = true;
+    }
+    return isNews;
+  }
+
+  private repair(advanced: boolean): void {
+    const { board } = this;
+    const begins = board.cause === undefined && board.showsLoss(this.segmentBytes);
+    if (begins) this.beginRecovery();
+    if (board.cause !== undefined) board.markLosses(this.next, this.segmentBytes);
+    this.resendLost(begins || (advanced && !this.terms.usesSack && board.cause === 'duplicates'));
+  }
+
+  private beginRecovery(): void {
+    this.congestion.onLoss(this.next - this.acked, this.segmentBytes);
+    this.board.begin('duplicates', this.next);
+  }
+
+  /** With `force`, one segment goes whatever the windows say. */
+  private resendLost(force: boolean): void {
+    const { board, segmentBytes } = this;
+    for (let forced = force; board.lostBytes > 0; forced = false) {
+      const gap = board.firstLost();
+      const room = forced ? segmentBytes : Math.min(this.congestionRoom(), this.windowEnd - gap.start, this.runBytes);
+      const end = gap.end - gap.start <= room ? gap.end : gap.start + room - (room % segmentBytes);
+      if (end <= gap.start) return;
+      this.resend(gap.start, end);
+      board.onResent(end, this.next);
+    }
+  }
+
+  private resend(start: number, end: number): void {
+    const withFin = this.hasSentFin && end > this.finAt;
+    const count = end - start - (withFin ? 1 : 0);
+    this.unacked.copyTo(resent, start - this.acked, count);
+    // Karn's rule.
+    this.timedEnd = NONE;
+    this.user.transmit(start, withFin ? FIN | PSH : PSH, resent, 0, count);
+  }
+
+  private probeDelayMs(): number {
+    if (!this.mayProbe || !this.terms.usesSack) return Number.POSITIVE_INFINITY;
+    const isLone = this.next - this.acked <= this.segmentBytes && !this.board.isTroubled;
+    return Math.max(2 * this.roundTrip.smoothedMs, MIN_PROBE_MS) + (isLone ? LONE_PROBE_MS : 0);
+  }
+
+  private get isPersisting(): boolean {
+    return this.windowEnd <= this.next && (this.ending ? !this.hasSentFin : this.isAwaited);
+  }
+
+  private arm(): void {
+    const { timeoutMs } = this.roundTrip;
+    if (this.next > this.acked) {
+      const probeMs = this.probeDelayMs();
+      this.mayProbe = probeMs < timeoutMs;
+      this.timer.set(Math.min(probeMs, timeoutMs));
+    } else if (this.isPersisting) {
+      this.timer.set(this.persistMs || timeoutMs);
+    } else {
+      this.timer.set(this.unanswered > 0 ? MAX_RTO_MS : LIMITS.tcpKeepAliveMs);
+    }
+  }
+
+  private onTimer(): void {
+    if (this.next > this.acked && this.mayProbe) {
+      this.probeTail();
+    } else if (this.unanswered++ === LIMITS.tcpRetries) {
+      this.user.onSilence();
+      return;
+    } else if (this.next > this.acked) {
+      if (this.board.cause !== 'timeout') this.congestion.onLoss(this.next - this.acked, this.segmentBytes);
+      this.congestion.onTimeout(this.segmentBytes);
+      this.board.begin('timeout', this.next);
+      this.roundTrip.backOff();
+      this.resendLost(true);
+    } else {
+      if (this.isPersisting) this.persistMs = Math.min(2 * (this.persistMs || this.roundTrip.timeoutMs), MAX_RTO_MS);
+      // A segment from before the window must be answered.
+      this.user.transmit(this.acked - 1, 0, NO_BYTES, 0, 0);
+    }
+    this.arm();
+  }
+
+  /** Too little has followed a loss to show it. The answer to one more segment will. */
+  private probeTail(): void {
+    const { board } = this;
+    this.mayProbe = false;
+    if (!board.isTroubled) {
+      this.resend(Math.max(this.acked, this.next - this.segmentBytes), this.next);
+      return;
+    }
+    if (board.cause === undefined) this.beginRecovery();
+    board.distrustResent();
+    board.markLosses(this.next, this.segmentBytes);
+    this.resendLost(true);
+  }
+}

@@ -1,0 +1,186 @@
+/**
+ * A connection on the wire once the handshake is over: it checks each segment (RFC 9293 §3.10.7.4, RFC 5961), hands
+ * it to the sender and the receiver, and decides when to acknowledge.
+ *
+ * The RFC's states from ESTABLISHED to LAST-ACK are only the combinations of those two having ended or not.
+ */
+import { SystemError } from '../../base/errors.js';
+import type { Sink } from '../../io/connection.js';
+import { NO_BYTES } from '../frame.js';
+import type { Path } from '../path.js';
+import { Timer } from '../timers.js';
+import { ipHeaderBytes } from '../wire/ip.js';
+import { ACK, FIN, RST, type Segment, SYN, TCP_HEADER_BYTES, TIMESTAMPS_BYTES } from '../wire/tcp.js';
+import { Receiver } from './receiver.js';
+import { Sender, type SenderUser } from './sender.js';
+import { type Flushable, offsetOf, type TcpShared, type Terms } from './shared.js';
+import type { RemnantState } from './time-wait.js';
+
+/** A short request's acknowledgement waits this long to ride on the answer, which saves a frame. */
+export const ACK_DELAY_MS = 2;
+/** If no answer came in time, the guest may have been waiting for it (Nagle), and the next ones are not delayed. */
+const PROMPT_ACKS = 64;
+/** Every link carries this much: RFC 791 and RFC 8200. */
+const MIN_PATH_MTU = { v4: 576, v6: 1280 } as const;
+
+export interface SessionOwner {
+  readonly handler: Sink;
+  /** The guest has reset the connection, or has stopped answering. */
+  onAbort(error: SystemError): void;
+}
+
+export class Session implements SenderUser, Flushable {
+  readonly sender: Sender;
+  readonly receiver: Receiver;
+  /** Our FIN went before the guest's came, so TIME-WAIT is ours. */
+  private closedFirst = false;
+  private readonly shared: TcpShared;
+  private readonly path: Path;
+  private readonly terms: Terms;
+  private readonly owner: SessionOwner;
+  private readonly ackTimer: Timer;
+  private recentTimestamp: number;
+  private lastAckSent = 0;
+  private owesAck = false;
+  private awaitsFlush = false;
+  private promptAcks = 0;
+  private stopped = false;
+
+  constructor(shared: TcpShared, path: Path, terms: Terms, owner: SessionOwner) {
+    this.shared = shared;
+    this.path = path;
+    this.terms = terms;
+    this.owner = owner;
+    this.recentTimestamp = terms.timestamp;
+    this.sender = new Sender(shared, terms, this);
+    this.receiver = new Receiver(shared, terms, owner);
+    this.ackTimer = new Timer(shared.timers, () => {
+      this.promptAcks = PROMPT_ACKS;
+      this.sendAck();
+    });
+  }
+
+  receive(segment: Segment, bytes: Buffer): void {
+    const { sender, receiver, terms } = this;
+    const { flags, length } = segment;
+    const offset = offsetOf(segment.seq, terms.receiveBase, receiver.next);
+    const inWindow = offset <= Math.max(receiver.limit, receiver.next) && offset + Math.max(length, 1) > receiver.next;
+    if (flags & RST) {
+      if (offset === receiver.next) this.owner.onAbort(new SystemError('ECONNRESET'));
+      else if (inWindow) this.sendAck();
+      return;
+    }
+    const isTimed = terms.usesTimestamps && segment.hasTimestamps;
+    const isStale = isTimed && ((segment.timestamp - this.recentTimestamp) | 0) < 0;
+    // Keep-alives and window probes are answered here too.
+    if (flags & SYN || !inWindow || (isStale && length > 0)) {
+      this.sendAck();
+      return;
+    }
+    if (!(flags & ACK) || isStale) return;
+    const ack = offsetOf(segment.ack, terms.sendBase, sender.acked);
+    if (ack > sender.next || ack < sender.acked - sender.maxWindowBytes) {
+      this.sendAck();
+      return;
+    }
+    if (isTimed && offset <= this.lastAckSent) this.recentTimestamp = segment.timestamp;
+    sender.onAck(segment, ack, offset);
+    if (length === 0) return;
+    if (receiver.take(offset, bytes, segment.start, segment.end, (flags & FIN) !== 0)) this.acknowledge();
+    else this.sendAck();
+  }
+
+  /** The far side has room again. */
+  resume(): void {
+    this.receiver.resume();
+    if (this.receiver.owesWindow) this.sendAckSoon();
+  }
+
+  onTooBig(sequence: number, mtu: number): void {
+    const { sender, terms } = this;
+    const { v6 } = this.path.guest;
+    const offset = offsetOf(sequence, terms.sendBase, sender.acked);
+    if (offset < sender.acked || offset >= sender.next || mtu < MIN_PATH_MTU[v6 ? 'v6' : 'v4']) return;
+    sender.shrinkSegments(mtu - ipHeaderBytes(v6) - TCP_HEADER_BYTES - (terms.usesTimestamps ? TIMESTAMPS_BYTES : 0));
+  }
+
+  transmit(offset: number, flags: number, bytes: Buffer, start: number, end: number): void {
+    if (this.stopped) return;
+    const { receiver, terms, shared } = this;
+    const sequence = terms.sendBase + offset;
+    const header = shared.header(
+      flags | ACK,
+      sequence,
+      terms.receiveBase + receiver.next,
+      receiver.advertise(),
+      this.echo,
+    );
+    // A full segment has no room for them, and each segment out of order gets an acknowledgement of its own anyway.
+    if (start === end && terms.usesSack) receiver.outOfOrder?.writeSacks(header, terms.receiveBase);
+    if (flags & FIN && !receiver.hasEnded) this.closedFirst = true;
+    this.lastAckSent = receiver.next;
+    this.owesAck = false;
+    this.ackTimer.clear();
+    shared.output.tcp(this.path, header, bytes, start, end, this.sender.segmentBytes);
+  }
+
+  onSilence(): void {
+    this.sendReset();
+    this.owner.onAbort(new SystemError('ETIMEDOUT'));
+  }
+
+  sendAck(): void {
+    this.transmit(this.sender.next, 0, NO_BYTES, 0, 0);
+  }
+
+  sendReset(): void {
+    this.transmit(this.sender.next, RST, NO_BYTES, 0, 0);
+  }
+
+  flush(): void {
+    this.awaitsFlush = false;
+    if (this.owesAck) this.sendAck();
+  }
+
+  /** Sends the last acknowledgement. Returns what must be remembered of the connection, if anything. */
+  conclude(): RemnantState | undefined {
+    const { receiver, terms } = this;
+    if (this.lastAckSent < receiver.next) this.sendAck();
+    if (!this.closedFirst) return undefined;
+    const sequence = (terms.sendBase + this.sender.next) | 0;
+    return { sequence, ack: (terms.receiveBase + receiver.next) | 0, echo: this.echo, hasEnded: receiver.hasEnded };
+  }
+
+  /** Nothing is sent from here on. The receiver may still hold bytes, and is released apart. */
+  stop(): void {
+    this.stopped = true;
+    this.ackTimer.cancel();
+    this.sender.release();
+  }
+
+  private get echo(): number | undefined {
+    return this.terms.usesTimestamps ? this.recentTimestamp : undefined;
+  }
+
+  private acknowledge(): void {
+    const { receiver } = this;
+    const unacknowledged = receiver.next - this.lastAckSent;
+    if (unacknowledged === 0 || this.stopped) return;
+    if (unacknowledged >= this.terms.segmentBytes || receiver.hasEnded || receiver.owesWindow) {
+      this.sendAckSoon();
+    } else if (this.promptAcks > 0) {
+      this.promptAcks--;
+      this.sendAckSoon();
+    } else if (!this.ackTimer.isSet) {
+      this.ackTimer.set(ACK_DELAY_MS);
+    }
+  }
+
+  /** One acknowledgement then covers all the segments of this turn. */
+  private sendAckSoon(): void {
+    this.owesAck = true;
+    if (this.awaitsFlush) return;
+    this.awaitsFlush = true;
+    this.shared.flushLater(this);
+  }
+}
