@@ -1,5 +1,6 @@
 // Machines for a test: network namespaces with no route to anywhere, whose programs run as an ordinary user.
-import { rmSync } from 'node:fs';
+import { chmodSync, copyFileSync, existsSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { stageBundle } from '../../bench/system/bundle.js';
 import { NAMESPACE_PROGRAMS, Namespace } from '../../bench/system/namespace.js';
 import { Workspace } from '../../bench/system/workspace.js';
@@ -7,6 +8,17 @@ import { lacking, Program } from './programs.js';
 import { eventually } from './sockets.js';
 
 let workspace;
+
+const OWN_ETC = {
+  passwd: 'root:x:0:0::/:/bin/sh\nnobody:x:65534:65534::/:/bin/sh\n',
+  group: 'root:x:0:\nnogroup:x:65534:\n',
+  'nsswitch.conf': 'hosts: files dns\n',
+  hosts: '127.0.0.1 localhost\n::1 localhost\n',
+};
+const SHARED_ETC = ['ld.so.cache', 'protocols', 'services'];
+/** The computer's own /dev/net/tun may be closed to the ordinary user. */
+const OWN_MOUNTS =
+  'mount -n -t tmpfs tmpfs /dev/net && mknod -m 666 /dev/net/tun c 10 200 && mount -n --bind "$1" /etc';
 
 /** For tap's `skip` option: the reason, or false if machines can be made and all the tools are there. */
 export function lackingMachines(...tools) {
@@ -29,7 +41,15 @@ export function userCommand(name) {
   return stageBundle(workspace, `dist/${name}.cjs`);
 }
 
+/** The start of a command line for a Node script that the ordinary user can run. */
+export function userScript(path) {
+  workspace ??= new Workspace();
+  return [workspace.runnable(process.execPath), workspace.stage(path, basename(path))];
+}
+
 export class Machine {
+  /** With `ownFiles`, the folder that it sees as /etc. */
+  etc;
   #links = 0;
 
   constructor(t, namespace) {
@@ -37,14 +57,19 @@ export class Machine {
     this.namespace = namespace;
   }
 
-  /** It has only a loopback, and lasts as long as the test. `lowPorts` lets its servers listen below port 1024. */
-  static async create(t, { ipv6 = true, lowPorts = false } = {}) {
-    const namespace = await Namespace.create();
+  /**
+   * It has only a loopback, and lasts as long as the test. `lowPorts` lets its servers listen below port 1024.
+   * `ownFiles` gives it a /dev/net/tun that all may open, and an /etc with no resolv.conf.
+   */
+  static async create(t, { ipv6 = true, lowPorts = false, ownFiles = false } = {}) {
+    const namespace = await Namespace.create({ ownMounts: ownFiles });
     t.teardown(() => namespace.close());
     if (!ipv6) await namespace.setSysctl('net.ipv6.conf.all.disable_ipv6', '1');
     if (lowPorts) await namespace.setSysctl('net.ipv4.ip_unprivileged_port_start', '0');
     await namespace.ip('link', 'set', 'lo', 'up');
-    return new Machine(t, namespace);
+    const machine = new Machine(t, namespace);
+    if (ownFiles) await machine.#mountOwnFiles();
+    return machine;
   }
 
   /** Joins two machines by a veth pair. Each list holds addresses such as `192.0.2.1/24`. */
@@ -56,9 +81,23 @@ export class Machine {
     await Promise.all([first.#carries(near), second.#carries(far)]);
   }
 
-  /** Takes the options of `Program`, and `passwdPath`: a file that the program sees in place of /etc/passwd. */
-  start(argv, { passwdPath, ...options } = {}) {
-    const command = this.namespace.asOrdinaryUser({ name: argv[0], argv, passwdPath });
+  /** Changes a file of its /etc in place. */
+  writeEtc(name, text) {
+    writeFileSync(join(this.etc, name), text);
+    chmodSync(join(this.etc, name), 0o644);
+  }
+
+  /** Renames a new file over it, as network managers do. */
+  replaceEtc(name, text) {
+    this.writeEtc(`${name}.new`, text);
+    renameSync(join(this.etc, `${name}.new`), join(this.etc, name));
+  }
+
+  /** Takes the options of `Program`, `root`, and the `passwdPath` and `capability` of an ordinary user's command. */
+  start(argv, { passwdPath, capability, root = false, ...options } = {}) {
+    const command = root
+      ? this.namespace.asRoot({ name: argv[0], argv: ['setpriv', '--pdeathsig=KILL', ...argv] })
+      : this.namespace.asOrdinaryUser({ name: argv[0], argv, passwdPath, capability });
     return new Program(this.t, command.argv, { cwd: '/', ...options });
   }
 
@@ -90,6 +129,14 @@ export class Machine {
     if (String(place).startsWith('/')) return this.namespace.hasSocket('--unix', '--listening', 'src', place);
     const [port, protocol = 'tcp'] = String(place).split('/');
     return this.namespace.hasSocket(`--${protocol}`, '--listening', 'sport', `:${port}`);
+  }
+
+  async #mountOwnFiles() {
+    this.etc = userFolder(this.t);
+    chmodSync(this.etc, 0o755);
+    for (const [name, text] of Object.entries(OWN_ETC)) this.writeEtc(name, text);
+    for (const name of SHARED_ETC) if (existsSync(`/etc/${name}`)) copyFileSync(`/etc/${name}`, join(this.etc, name));
+    await this.output(['sh', '-c', OWN_MOUNTS, 'sh', this.etc], { root: true });
   }
 
   async #configure(link, addresses) {
