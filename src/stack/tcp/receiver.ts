@@ -79,8 +79,11 @@ export class Receiver {
     return !hadGap && to === end;
   }
 
-  resume(): void {
-    if (this.inbox.length > 0) this.noteDrained(this.inbox.drainTo(this.owner.handler));
+  /** Returns whether any bytes were waiting. */
+  resume(): boolean {
+    if (this.inbox.length === 0) return false;
+    this.noteDrained(this.inbox.drainTo(this.owner.handler));
+    return true;
   }
 
   release(): void {

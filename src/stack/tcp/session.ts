@@ -92,8 +92,7 @@ export class Session implements SenderUser, Flushable {
 
   /** The far side has room again. */
   resume(): void {
-    this.receiver.resume();
-    if (this.receiver.owesWindow) this.sendAckSoon();
+    if (this.receiver.resume() && this.receiver.owesWindow) this.sendAckSoon();
   }
 
   onTooBig(sequence: number, mtu: number): void {
@@ -166,7 +165,7 @@ export class Session implements SenderUser, Flushable {
     const { receiver } = this;
     const unacknowledged = receiver.next - this.lastAckSent;
     if (unacknowledged === 0 || this.stopped) return;
-    if (unacknowledged >= this.terms.segmentBytes || receiver.hasEnded || receiver.owesWindow) {
+    if (unacknowledged >= this.terms.segmentBytes || receiver.hasEnded) {
       this.sendAckSoon();
     } else if (this.promptAcks > 0) {
       this.promptAcks--;
