@@ -1,8 +1,6 @@
 // The stack against the Linux kernel, over a TAP device that loses, repeats and reorders frames in both directions.
-import { execFileSync } from 'node:child_process';
 import { accessSync, constants, writeFileSync } from 'node:fs';
 import t from 'tap';
-import { program } from '../../bench/system/programs.js';
 import { Log } from '../../src/base/log.js';
 import { FlowTable } from '../../src/flow/flow-table.js';
 import { socketDialer } from '../../src/flow/socket-dialer.js';
@@ -65,10 +63,6 @@ async function attach(t, { offloads, sysctls = {} }) {
   writeFileSync('/proc/sys/net/ipv4/tcp_congestion_control', 'reno');
   const fd = makeGuestInterface('lossy0', 1500);
   if (!offloads) sys.ioctl(fd, TUNSETOFFLOAD, 0);
-  // The kernel's own timeouts would otherwise take most of the test's time.
-  for (const network of ['198.51.100.0/24 via 10.0.2.2', '2001:db8::/32 via fd00::2']) {
-    execFileSync(program('ip'), ['route', 'add', ...network.split(' '), 'rto_min', '10ms']);
-  }
   const flows = new FlowTable();
   const sockets = socketDialer(linuxIo);
   const intake = flows.intake({ dial: ({ protocol, port }) => sockets.dial({ protocol, port }) }, 'host', () => {});
