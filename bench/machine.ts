@@ -2,16 +2,15 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { availableParallelism, cpus, machine, release, totalmem } from 'node:os';
 import type { Machine } from './results.js';
-import type { Row } from './rows.js';
-import type { Subject } from './subjects/subject.js';
+import type { Suite } from './suites/suite.js';
 
 /** Absent inside a container's network namespace on older kernels. */
 const WMEM_MAX = '/proc/sys/net/core/wmem_max';
 
-export async function describeMachine(subjects: readonly Subject[], rows: readonly Row[]): Promise<Machine> {
+export async function describeMachine(suites: readonly Suite<unknown>[]): Promise<Machine> {
   const versions = await Promise.all([
-    ...subjects.map((subject) => subject.version()),
-    ...rows.map((row) => row.load.versions()),
+    ...suites.flatMap((suite) => suite.subjects).map((subject) => subject.version()),
+    ...suites.flatMap((suite) => suite.rows).map((row) => row.load.versions()),
   ]);
   return {
     date: new Date().toISOString(),

@@ -2,30 +2,27 @@
 import { writeFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { describeMachine } from './machine.js';
-import { measureIdle, measureRow, type Schedule } from './measure.js';
+import { measureSuite, type Schedule } from './measure.js';
 import { type Options, parseOptions, USAGE, UsageError } from './options.js';
 import { makePlan } from './plan.js';
 import { renderReport } from './report/markdown.js';
-import { failures, type Results, type RowResult } from './results.js';
+import { failures, isFault, type Results, type SuiteResult } from './results.js';
 import { Workspace } from './system/workspace.js';
-import { judge } from './targets.js';
 
 async function benchmark(options: Options): Promise<Results> {
-  const { subjects, rows, leftOut } = await makePlan(options);
+  const { suites, leftOut } = await makePlan(options.suites);
   for (const reason of leftOut) console.error(`left out: ${reason}`);
-  const machine = await describeMachine(subjects, rows);
+  const machine = await describeMachine(suites);
 
   // The ordinary user has to read the configuration files and copies that root writes.
   const umask = process.umask(0o022);
   const { rounds, seconds } = options;
-  const schedule: Schedule = { workspace: new Workspace(), subjects, rounds, seconds, progress: console.error };
-  const idle = options.idle ? await measureIdle(schedule) : undefined;
-  const rowResults: RowResult[] = [];
-  for (const row of rows) rowResults.push(await measureRow(schedule, row));
+  const schedule: Schedule = { workspace: new Workspace(), rounds, seconds, progress: console.error };
+  const suiteResults: SuiteResult[] = [];
+  for (const suite of suites) suiteResults.push(await measureSuite(schedule, suite));
   process.umask(umask);
 
-  const labels = subjects.map(({ name, title, role }) => ({ name, title, role }));
-  return { machine, rounds, leftOut, subjects: labels, idle, rows: rowResults };
+  return { machine, rounds, leftOut, suites: suiteResults };
 }
 
 async function main(args: string[]): Promise<number> {
@@ -35,12 +32,11 @@ async function main(args: string[]): Promise<number> {
     return 0;
   }
   const results = await benchmark(options);
-  const targets = judge(results);
-  console.log(renderReport(results, targets));
+  console.log(renderReport(results));
   if (options.jsonPath !== undefined) {
-    writeFileSync(options.jsonPath, `${JSON.stringify({ ...results, targets }, undefined, 2)}\n`);
+    writeFileSync(options.jsonPath, `${JSON.stringify(results, undefined, 2)}\n`);
   }
-  return failures(results).length > 0 ? 1 : 0;
+  return results.suites.flatMap(failures).some(isFault) ? 1 : 0;
 }
 
 // Processes and files are cleaned up on the exit event, which a signal's default action would skip.

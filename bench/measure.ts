@@ -7,9 +7,10 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { type Runner, StallError, type Work } from './loads/load.js';
 import { formatNumber } from './report/format.js';
-import type { Failure, IdleUsage, Measured, PerEnd, RowResult } from './results.js';
+import type { Failure, IdleUsage, Measured, PerEnd, RowResult, SuiteResult } from './results.js';
 import type { Row } from './rows.js';
 import type { Deployment, Subject } from './subjects/subject.js';
+import type { Suite } from './suites/suite.js';
 import type { Daemon } from './system/child.js';
 import { cpuSeconds, liveThreadCpuSeconds, residentBytes } from './system/process-tree.js';
 import type { Workspace } from './system/workspace.js';
@@ -22,7 +23,6 @@ const SETTLE_SECONDS = 1;
 
 export interface Schedule {
   readonly workspace: Workspace;
-  readonly subjects: readonly Subject[];
   readonly rounds: number;
   /** Replaces each load's own length of a run. */
   readonly seconds: number | undefined;
@@ -36,7 +36,7 @@ function pids(daemons: readonly Daemon[]): number[] {
   return daemons.map((daemon) => daemon.pid);
 }
 
-function perEnd(deployment: Deployment, read: (rootPids: number[]) => number): PerEnd {
+function perEnd(deployment: Deployment<unknown>, read: (rootPids: number[]) => number): PerEnd {
   return { host: read(pids(deployment.hostEnd)), guest: read(pids(deployment.guestEnd)) };
 }
 
@@ -57,13 +57,18 @@ async function runChecked(testbed: Testbed, runner: Runner, seconds: number): Pr
 }
 
 /** The first failure ends the subject's row: the median of the runs that happened to pass would hide it. */
-async function* rowTurns(schedule: Schedule, row: Row, subject: Subject, seconds: number): Turns<Measured | Failure> {
+async function* rowTurns(
+  schedule: Schedule,
+  row: Row<unknown>,
+  subject: Subject<unknown>,
+  seconds: number,
+): Turns<Measured | Failure> {
   const { unit } = row.load;
   const testbed = await Testbed.create(schedule.workspace, row.conditions);
   try {
     const deployment = await subject.deploy(testbed);
     const subjectPids = pids([...deployment.hostEnd, ...deployment.guestEnd]);
-    const runner = await row.load.prepare(testbed, deployment.route);
+    const runner = await row.load.prepare(testbed, deployment.offer);
     await runChecked(testbed, runner, WARM_UP_SECONDS);
 
     const rates: number[] = [];
@@ -73,7 +78,7 @@ async function* rowTurns(schedule: Schedule, row: Row, subject: Subject, seconds
       const cpuBefore = cpuSeconds(subjectPids);
       const work = await runChecked(testbed, runner, seconds);
       rates.push(work.rate);
-      cpuCosts.push(((cpuSeconds(subjectPids) - cpuBefore) / work.count) * unit.cpuCostScale);
+      if (unit.cpuCost) cpuCosts.push(((cpuSeconds(subjectPids) - cpuBefore) / work.count) * unit.cpuCost.scale);
       schedule.progress(`${row.title}, round ${round}, ${subject.title}: ${formatNumber(work.rate)} ${unit.rate}`);
     }
     return { status: 'ok', rates, cpuCosts, residentBytes: perEnd(deployment, residentBytes) };
@@ -86,10 +91,16 @@ async function* rowTurns(schedule: Schedule, row: Row, subject: Subject, seconds
   }
 }
 
-export async function measureRow(schedule: Schedule, row: Row): Promise<RowResult> {
+async function measureRow(
+  schedule: Schedule,
+  subjects: readonly Subject<unknown>[],
+  row: Row<unknown>,
+): Promise<RowResult> {
   const seconds = schedule.seconds ?? row.load.defaultSeconds;
   const cells: Record<string, Measured | Failure> = {};
-  const queue = schedule.subjects.map((subject) => ({ subject, turns: rowTurns(schedule, row, subject, seconds) }));
+  const queue = subjects
+    .filter((subject) => !row.skips?.includes(subject))
+    .map((subject) => ({ subject, turns: rowTurns(schedule, row, subject, seconds) }));
   schedule.progress(`${row.title}: warming up`);
   for (let entry = queue.shift(); entry !== undefined; entry = queue.shift()) {
     const turn = await entry.turns.next();
@@ -102,12 +113,13 @@ export async function measureRow(schedule: Schedule, row: Row): Promise<RowResul
     congestionControl: row.conditions.congestionControl,
     seconds,
     rateUnit: row.load.unit.rate,
-    cpuCostUnit: row.load.unit.cpuCost,
+    lowerIsFaster: row.load.unit.lowerIsFaster ?? false,
+    cpuCostUnit: row.load.unit.cpuCost?.name,
     cells,
   };
 }
 
-async function watchIdle(workspace: Workspace, subject: Subject): Promise<IdleUsage | Failure> {
+async function watchIdle(workspace: Workspace, subject: Subject<unknown>): Promise<IdleUsage | Failure> {
   const testbed = await Testbed.create(workspace, DEFAULT_CONDITIONS);
   try {
     const deployment = await subject.deploy(testbed);
@@ -129,11 +141,23 @@ async function watchIdle(workspace: Workspace, subject: Subject): Promise<IdleUs
 }
 
 /** Watches each subject with its channel up, its forwards listening and no traffic yet. */
-export async function measureIdle(schedule: Schedule): Promise<Record<string, IdleUsage | Failure>> {
+async function measureIdle(
+  schedule: Schedule,
+  subjects: readonly Subject<unknown>[],
+): Promise<Record<string, IdleUsage | Failure>> {
   schedule.progress(`idle: watching for ${IDLE_SECONDS} s`);
-  const subjects = schedule.subjects.filter((subject) => subject.role !== 'baseline');
-  const watches = subjects.map(
-    async (subject) => [subject.name, await watchIdle(schedule.workspace, subject)] as const,
-  );
+  const watches = subjects
+    .filter((subject) => subject.role !== 'baseline')
+    .map(async (subject) => [subject.name, await watchIdle(schedule.workspace, subject)] as const);
   return Object.fromEntries(await Promise.all(watches));
+}
+
+export async function measureSuite(schedule: Schedule, suite: Suite<unknown>): Promise<SuiteResult> {
+  const { name, title, description, subjects } = suite;
+  schedule.progress(`== ${title}`);
+  const idle = suite.idle ? await measureIdle(schedule, subjects) : undefined;
+  const rows: RowResult[] = [];
+  for (const row of suite.rows) rows.push(await measureRow(schedule, subjects, row));
+  const figures = { subjects: subjects.map(({ name, title, role }) => ({ name, title, role })), idle, rows };
+  return { name, title, description, ...figures, targets: suite.targets.map((target) => target(figures)) };
 }

@@ -2,34 +2,48 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { parseArgs } from 'node:util';
-import { ROWS, type Row } from './rows.js';
-import { SUBJECTS } from './subjects/all.js';
-import type { Subject } from './subjects/subject.js';
+import { SUITES } from './suites/all.js';
+import { hasWork, type Suite } from './suites/suite.js';
 
 const DEFAULT_ROUNDS = 3;
 /** Chosen like a row, though it has no load. */
 const IDLE = 'idle';
-const ROW_NAMES: readonly string[] = [IDLE, ...ROWS.map((row) => row.name)];
-const SUBJECT_NAMES: readonly string[] = SUBJECTS.map((subject) => subject.name);
+
+function names(things: readonly { readonly name: string }[]): string[] {
+  return things.map((thing) => thing.name);
+}
+
+function rowNames(suite: Suite<unknown>): string[] {
+  return [...(suite.idle ? [IDLE] : []), ...names(suite.rows)];
+}
+
+function describeSuite(suite: Suite<unknown>): string {
+  return `  ${suite.name}
+    rows       ${rowNames(suite).join(',')}
+    subjects   ${names(suite.subjects).join(',')}`;
+}
 
 export const USAGE = `Usage: npm run bench -- [OPTIONS]
 
 Measures portmux beside its peers, between network namespaces. Needs Linux and root.
 
-  --rows LIST       some of ${ROW_NAMES.join(',')}
-  --subjects LIST   some of ${SUBJECT_NAMES.join(',')}
+  --suites LIST     some of ${names(SUITES).join(',')}
+  --rows LIST       only these rows, in each suite that has them
+  --subjects LIST   only these subjects, likewise
   --rounds N        runs of each subject in each row (default ${DEFAULT_ROUNDS})
-  --seconds N       length of a run (default 2 for iperf3, 1 for wrk)
+  --seconds N       length of a run (default 2 for iperf3, otherwise 1)
   --json FILE       also write the figures of every round to FILE
   --help            print this
 
-Exit code: 0 done, whether or not the targets were met; 1 something failed or stalled; 2 wrong usage.`;
+Suites:
+${SUITES.map(describeSuite).join('\n')}
+
+Exit code: 0 done, even if a target was missed or a peer stalled; 1 anything else failed or stalled; 2 wrong usage.`;
 
 export interface Options {
   readonly help: boolean;
-  readonly idle: boolean;
-  readonly rows: readonly Row[];
-  readonly subjects: readonly Subject[];
+  /** Each has only the rows and subjects that were chosen. */
+  readonly suites: readonly Suite<unknown>[];
   readonly rounds: number;
   readonly seconds: number | undefined;
   readonly jsonPath: string | undefined;
@@ -38,10 +52,10 @@ export interface Options {
 export class UsageError extends Error {}
 
 function parseNames(option: string, list: string | undefined, known: readonly string[]): readonly string[] {
-  const names = list?.split(',') ?? known;
-  const unknown = names.find((name) => !known.includes(name));
-  if (unknown !== undefined) throw new UsageError(`${option} has no "${unknown}"; choose from ${known.join(',')}`);
-  return names;
+  const chosen = list?.split(',') ?? known;
+  const unknown = chosen.find((name) => !known.includes(name));
+  if (unknown === undefined) return chosen;
+  throw new UsageError(`${option} has no "${unknown}"; choose from ${[...new Set(known)].join(',')}`);
 }
 
 /** Whole numbers only: neither iperf3 nor wrk takes a fraction of a second. */
@@ -52,32 +66,53 @@ function parseCount(option: string, text: string | undefined): number | undefine
   return Number(text);
 }
 
-function readFlags(
-  args: string[],
-): Partial<Record<'rows' | 'subjects' | 'rounds' | 'seconds' | 'json', string> & { help: boolean }> {
+type Flags = Partial<
+  Record<'suites' | 'rows' | 'subjects' | 'rounds' | 'seconds' | 'json', string> & { help: boolean }
+>;
+
+function readFlags(args: string[]): Flags {
   const text = { type: 'string' } as const;
   try {
     return parseArgs({
       args,
-      options: { rows: text, subjects: text, rounds: text, seconds: text, json: text, help: { type: 'boolean' } },
+      options: {
+        suites: text,
+        rows: text,
+        subjects: text,
+        rounds: text,
+        seconds: text,
+        json: text,
+        help: { type: 'boolean' },
+      },
     }).values;
   } catch (error) {
     throw new UsageError((error as Error).message);
   }
 }
 
+function chooseSuites(flags: Flags): Suite<unknown>[] {
+  const suiteNames = parseNames('--suites', flags.suites, names(SUITES));
+  const suites = SUITES.filter((suite) => suiteNames.includes(suite.name));
+  const rows = parseNames('--rows', flags.rows, suites.flatMap(rowNames));
+  const subjects = parseNames('--subjects', flags.subjects, names(suites.flatMap((suite) => suite.subjects)));
+  const narrowed = suites.map((suite) => ({
+    ...suite,
+    idle: suite.idle && rows.includes(IDLE),
+    rows: suite.rows.filter((row) => rows.includes(row.name)),
+    subjects: suite.subjects.filter((subject) => subjects.includes(subject.name)),
+  }));
+  if (!narrowed.some(hasWork)) throw new UsageError('no suite has both one of those rows and one of those subjects');
+  return narrowed.filter(hasWork);
+}
+
 export function parseOptions(args: string[]): Options {
   const flags = readFlags(args);
-  const rowNames = parseNames('--rows', flags.rows, ROW_NAMES);
-  const subjectNames = parseNames('--subjects', flags.subjects, SUBJECT_NAMES);
   if (flags.json !== undefined && !existsSync(dirname(flags.json))) {
     throw new UsageError(`--json: there is no folder ${dirname(flags.json)}`);
   }
   return {
     help: flags.help ?? false,
-    idle: rowNames.includes(IDLE),
-    rows: ROWS.filter((row) => rowNames.includes(row.name)),
-    subjects: SUBJECTS.filter((subject) => subjectNames.includes(subject.name)),
+    suites: chooseSuites(flags),
     rounds: parseCount('--rounds', flags.rounds) ?? DEFAULT_ROUNDS,
     seconds: parseCount('--seconds', flags.seconds),
     jsonPath: flags.json,

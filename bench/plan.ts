@@ -1,14 +1,12 @@
 /** Finds out, before anything is measured, which of the chosen subjects and rows can run on this machine. */
-import type { Options } from './options.js';
 import type { Row } from './rows.js';
-import type { Subject } from './subjects/subject.js';
+import { hasWork, type Suite } from './suites/suite.js';
 import { NAMESPACE_PROGRAMS, Namespace } from './system/namespace.js';
 import { missingPrograms } from './system/programs.js';
 import { CONGESTION_CONTROL_SYSCTL } from './testbed.js';
 
 export interface Plan {
-  readonly subjects: readonly Subject[];
-  readonly rows: readonly Row[];
+  readonly suites: readonly Suite<unknown>[];
   readonly leftOut: readonly string[];
 }
 
@@ -38,20 +36,23 @@ async function refusal(congestionControl: string): Promise<string | undefined> {
   }
 }
 
-export async function makePlan(options: Options): Promise<Plan> {
+export async function makePlan(chosen: readonly Suite<unknown>[]): Promise<Plan> {
   assertCanMakeNamespaces();
-  const leftOut: string[] = [];
+  const leftOut = new Set<string>();
   const admit = (title: string, obstacle: string | undefined): boolean => {
-    if (obstacle !== undefined) leftOut.push(`${title}: ${obstacle}`);
+    if (obstacle !== undefined) leftOut.add(`${title}: ${obstacle}`);
     return obstacle === undefined;
   };
-  const subjects = options.subjects.filter((subject) => admit(subject.title, lack(subject.missing())));
-  const rows: Row[] = [];
-  for (const row of options.rows) {
-    if (admit(row.title, lack(row.load.missing()) ?? (await refusal(row.conditions.congestionControl)))) rows.push(row);
+  const suites: Suite<unknown>[] = [];
+  for (const suite of chosen) {
+    const subjects = suite.subjects.filter((subject) => admit(subject.title, lack(subject.missing())));
+    const rows: Row<unknown>[] = [];
+    for (const row of suite.rows) {
+      if (admit(row.title, lack(row.load.missing()) ?? (await refusal(row.conditions.congestionControl))))
+        rows.push(row);
+    }
+    suites.push({ ...suite, subjects, rows });
   }
-  if (subjects.length === 0 || (rows.length === 0 && !options.idle)) {
-    throw new Error(['nothing is left to measure', ...leftOut].join('\n'));
-  }
-  return { subjects, rows, leftOut };
+  if (!suites.some(hasWork)) throw new Error(['nothing is left to measure', ...leftOut].join('\n'));
+  return { suites: suites.filter(hasWork), leftOut: [...leftOut] };
 }

@@ -5,10 +5,30 @@ export interface Results {
   readonly rounds: number;
   /** Subjects and rows that could not run here, each with the reason. */
   readonly leftOut: readonly string[];
+  readonly suites: readonly SuiteResult[];
+}
+
+export interface Figures {
   readonly subjects: readonly SubjectLabel[];
   /** By subject name; absent unless the idle row ran. */
   readonly idle: Readonly<Record<string, IdleUsage | Failure>> | undefined;
   readonly rows: readonly RowResult[];
+}
+
+export interface SuiteResult extends Figures {
+  readonly name: string;
+  readonly title: string;
+  readonly description: string;
+  readonly targets: readonly Verdict[];
+}
+
+export interface Verdict {
+  readonly target: string;
+  readonly measured: number | undefined;
+  readonly unit: '×' | 'MB' | 'ms';
+  /** A target is not measured when a subject that it needs was left out, stalled or failed. */
+  readonly outcome: 'met' | 'missed' | 'not measured';
+  readonly notes: readonly string[];
 }
 
 export interface Machine {
@@ -49,7 +69,9 @@ export interface RowResult {
   readonly congestionControl: string;
   readonly seconds: number;
   readonly rateUnit: string;
-  readonly cpuCostUnit: string;
+  readonly lowerIsFaster: boolean;
+  /** Absent where the subjects have no lasting processes to watch. */
+  readonly cpuCostUnit: string | undefined;
   /** By subject name. */
   readonly cells: Readonly<Record<string, Measured | Failure>>;
 }
@@ -69,21 +91,30 @@ export function median(values: readonly number[]): number {
   return ((sorted[Math.floor(middle)] ?? Number.NaN) + (sorted[Math.ceil(middle)] ?? Number.NaN)) / 2;
 }
 
-/** The ratio of two subjects' median rates, unless either has none. */
+/** How many times as fast as the other a subject is, by their medians, unless either has none. */
 export function ratio(row: RowResult | undefined, subjectName: string, otherName: string): number | undefined {
   const cell = row?.cells[subjectName];
   const other = row?.cells[otherName];
-  return cell?.status === 'ok' && other?.status === 'ok' ? median(cell.rates) / median(other.rates) : undefined;
+  if (cell?.status !== 'ok' || other?.status !== 'ok') return undefined;
+  const quotient = median(cell.rates) / median(other.rates);
+  return row?.lowerIsFaster ? 1 / quotient : quotient;
 }
 
-/** One line for each measurement that failed. */
-export function failures(results: Results): string[] {
-  return [{ title: 'idle', cells: results.idle }, ...results.rows].flatMap(({ title, cells }) =>
-    results.subjects.flatMap((subject) => {
+export interface FailedCell extends Failure {
+  readonly subject: SubjectLabel;
+  readonly rowTitle: string;
+}
+
+export function failures({ subjects, idle, rows }: Figures): FailedCell[] {
+  return [{ title: 'idle', cells: idle }, ...rows].flatMap(({ title, cells }) =>
+    subjects.flatMap((subject) => {
       const cell = cells?.[subject.name];
-      return cell === undefined || cell.status === 'ok'
-        ? []
-        : [`${subject.title}, ${title}: ${cell.status}: ${cell.reason}`];
+      return cell === undefined || cell.status === 'ok' ? [] : [{ ...cell, subject, rowTitle: title }];
     }),
   );
+}
+
+/** A peer's stall is a finding about that peer. Any other failure is a fault of portmux or of the benchmark. */
+export function isFault({ subject, status }: FailedCell): boolean {
+  return subject.role !== 'peer' || status !== 'stalled';
 }

@@ -1,29 +1,44 @@
-/** The rows of the report: a load, and the conditions that it runs under. */
+/** The rows that suites share. A row is a load, and the conditions that it runs under. */
 import { bulk } from './loads/iperf3.js';
 import type { Load } from './loads/load.js';
 import { newConnections, requests } from './loads/wrk.js';
+import type { SubjectLabel } from './results.js';
+import type { Route } from './route.js';
 import { type Conditions, DEFAULT_CONDITIONS } from './testbed.js';
 
-export interface Row {
+export interface Row<Offer = Route> {
   /** As typed after `--rows`. */
   readonly name: string;
   readonly title: string;
-  readonly load: Load;
+  readonly load: Load<Offer>;
   readonly conditions: Conditions;
+  /** Subjects about which the row would say nothing new. */
+  readonly skips?: readonly SubjectLabel[];
 }
 
-function row(name: string, title: string, load: Load, conditions: Partial<Conditions> = {}): Row {
+export function row<Offer>(
+  name: string,
+  title: string,
+  load: Load<Offer>,
+  conditions: Partial<Conditions> = {},
+): Row<Offer> {
   return { name, title, load, conditions: { ...DEFAULT_CONDITIONS, ...conditions } };
 }
 
 export const bulkUp: Row = row('up', 'bulk up', bulk('up'));
 export const bulkDown: Row = row('down', 'bulk down', bulk('down'));
+export const bulkUpBbr: Row = row('up-bbr', 'bulk up, BBR', bulk('up'), { congestionControl: 'bbr' });
 
-export const ROWS: readonly Row[] = [
-  bulkUp,
-  bulkDown,
-  row('up-bbr', 'bulk up, BBR', bulk('up'), { congestionControl: 'bbr' }),
+export const REQUEST_ROWS: readonly Row[] = [
   row('requests-1', '1 connection', requests(1)),
   row('requests-64', '64 connections', requests(64)),
   row('connections', 'new connections', newConnections(16)),
 ];
+
+/** Both directions at one MTU. At the default MTU they keep their names, so `--rows up` finds them in every suite. */
+export function bulkRowsAt(mtu: number, skips: readonly SubjectLabel[] = []): Row[] {
+  return [bulkUp, bulkDown].map(({ name, title, load }) => ({
+    ...row(mtu === DEFAULT_CONDITIONS.mtu ? name : `${name}-${mtu}`, `${title}, MTU ${mtu}`, load, { mtu }),
+    skips,
+  }));
+}

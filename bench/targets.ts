@@ -1,58 +1,63 @@
-/** What portmux promises, and whether a benchmark bears it out. */
-import { type End, type Results, ratio } from './results.js';
-import { bulkDown, bulkUp, type Row } from './rows.js';
-import { portmuxLinux, portmuxPortable } from './subjects/portmux.js';
-import { ssh } from './subjects/ssh.js';
-import type { Subject } from './subjects/subject.js';
-import { vpnkit } from './subjects/vpnkit.js';
+/** The kinds of promise that a suite can make for portmux, and whether its figures bear them out. */
+import { type End, type Figures, median, type RowResult, ratio, type SubjectLabel, type Verdict } from './results.js';
+import type { Row } from './rows.js';
 
-const MAX_IDLE_MEGABYTES = 70;
-
-export interface Verdict {
-  readonly target: string;
-  readonly measured: number | undefined;
-  readonly unit: '×' | 'MB';
-  /** A target is not measured when a subject that it needs was left out or failed. */
-  readonly outcome: 'met' | 'missed' | 'not measured';
-}
-
-type Target = (results: Results) => Verdict;
+export type Target = (figures: Figures) => Verdict;
 
 function outcome(measured: number | undefined, isMet: (value: number) => boolean): Verdict['outcome'] {
   if (measured === undefined) return 'not measured';
   return isMet(measured) ? 'met' : 'missed';
 }
 
-function faster(row: Row, product: Subject, factor: number, peer: Subject): Target {
-  return (results) => {
-    const result = results.rows.find(({ name }) => name === row.name);
-    const measured = ratio(result, product.name, peer.name);
-    const target = `${row.title}: ${product.title} ≥ ${factor}× ${peer.title}`;
-    return { target, measured, unit: '×', outcome: outcome(measured, (value) => value >= factor) };
+function resultOf(figures: Figures, row: Row<unknown>): RowResult | undefined {
+  return figures.rows.find(({ name }) => name === row.name);
+}
+
+/** Says which of the subjects have no figure in a row that ran, and why. */
+function absences(result: RowResult | undefined, subjects: readonly SubjectLabel[]): string[] {
+  if (result === undefined) return [];
+  const words = { stalled: 'stalled', error: 'failed', absent: 'did not run' };
+  return subjects.flatMap(({ name, title }) => {
+    const status = result.cells[name]?.status ?? 'absent';
+    return status === 'ok' ? [] : [`${title} ${words[status]}`];
+  });
+}
+
+/** Given several peers, it holds the product against the fastest of those that have a figure. */
+export function faster(row: Row<unknown>, product: SubjectLabel, factor: number, ...peers: SubjectLabel[]): Target {
+  const titles = peers.map((peer) => peer.title).join(', ');
+  const target = `${row.title}: ${product.title} ≥ ${factor}× ${peers.length > 1 ? `the best of ${titles}` : titles}`;
+  return (figures) => {
+    const result = resultOf(figures, row);
+    const [best] = peers
+      .flatMap((peer) => {
+        const lead = ratio(result, product.name, peer.name);
+        return lead === undefined ? [] : [{ peer, lead }];
+      })
+      .sort((a, b) => a.lead - b.lead);
+    const notes = absences(result, [product, ...peers]);
+    if (best !== undefined && peers.length > 1) notes.unshift(`against ${best.peer.title}`);
+    return { target, measured: best?.lead, unit: '×', outcome: outcome(best?.lead, (lead) => lead >= factor), notes };
   };
 }
 
-function smallWhenIdle(product: Subject, end: End): Target {
-  return (results) => {
-    const usage = results.idle?.[product.name];
+/** For a row whose figures are milliseconds. */
+export function quickerThan(row: Row<unknown>, product: SubjectLabel, limitMs: number): Target {
+  const target = `${row.title}: ${product.title} < ${limitMs} ms`;
+  return (figures) => {
+    const result = resultOf(figures, row);
+    const cell = result?.cells[product.name];
+    const measured = cell?.status === 'ok' ? median(cell.rates) : undefined;
+    const notes = absences(result, [product]);
+    return { target, measured, unit: 'ms', outcome: outcome(measured, (value) => value < limitMs), notes };
+  };
+}
+
+export function smallWhenIdle(product: SubjectLabel, end: End, limitMegabytes: number): Target {
+  const target = `idle: ${product.title} ${end === 'host' ? 'host' : 'agent'} < ${limitMegabytes} MB resident`;
+  return (figures) => {
+    const usage = figures.idle?.[product.name];
     const measured = usage?.status === 'ok' ? usage.residentBytes[end] / 1e6 : undefined;
-    const target = `idle: ${product.title} ${end === 'host' ? 'host' : 'agent'} < ${MAX_IDLE_MEGABYTES} MB resident`;
-    return { target, measured, unit: 'MB', outcome: outcome(measured, (value) => value < MAX_IDLE_MEGABYTES) };
+    return { target, measured, unit: 'MB', outcome: outcome(measured, (value) => value < limitMegabytes), notes: [] };
   };
-}
-
-const TARGETS: readonly Target[] = [
-  ...[bulkUp, bulkDown].flatMap((row) => [
-    faster(row, portmuxLinux, 10, vpnkit),
-    faster(row, portmuxLinux, 2, ssh),
-    faster(row, portmuxPortable, 4, vpnkit),
-  ]),
-  ...[portmuxLinux, portmuxPortable].flatMap((product) => [
-    smallWhenIdle(product, 'host'),
-    smallWhenIdle(product, 'guest'),
-  ]),
-];
-
-export function judge(results: Results): Verdict[] {
-  return TARGETS.map((target) => target(results));
 }

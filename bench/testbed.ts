@@ -18,10 +18,12 @@ export const CONGESTION_CONTROL_SYSCTL = 'net.ipv4.tcp_congestion_control';
 /** The settings of the network that a row chooses. */
 export interface Conditions {
   readonly congestionControl: string;
+  /** Of the guest's NIC, for the subjects that give it one. */
+  readonly mtu: number;
 }
 
 /** Reno is always allowed, and unlike BBR it does not pace, which would hide the differences between subjects. */
-export const DEFAULT_CONDITIONS: Conditions = { congestionControl: 'reno' };
+export const DEFAULT_CONDITIONS: Conditions = { congestionControl: 'reno', mtu: 1500 };
 
 export class Testbed {
   readonly workspace: Workspace;

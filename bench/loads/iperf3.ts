@@ -61,7 +61,7 @@ async function transfer(testbed: Testbed, route: Route, direction: Direction, se
 
 export function bulk(direction: Direction): Load {
   return {
-    unit: { rate: 'Gbit/s', cpuCost: 's/GB', cpuCostScale: 1e9 },
+    unit: { rate: 'Gbit/s', cpuCost: { name: 's/GB', scale: 1e9 } },
     defaultSeconds: 2,
     missing: () => missingPrograms(['iperf3']),
     versions: async () => [await programVersion('iperf3', '--version', /iperf (\S+)/)],

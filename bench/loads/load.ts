@@ -10,13 +10,13 @@ const STALLED_SHARE = 0.25;
 /** How long a client may overrun before it is taken to hang. */
 const GRACE_SECONDS = 10;
 
-export interface Load {
+export interface Load<Offer = Route> {
   readonly unit: Unit;
   readonly defaultSeconds: number;
   missing(): string[];
   versions(): Promise<string[]>;
   /** Sets up what lasts from run to run. The testbed owns the processes. */
-  prepare(testbed: Testbed, route: Route): Promise<Runner>;
+  prepare(testbed: Testbed, offer: Offer): Promise<Runner>;
 }
 
 /** Runs the load once. It throws, a StallError if that is the cause, rather than give a figure that misleads. */
@@ -31,9 +31,10 @@ export interface Work {
 
 export interface Unit {
   readonly rate: string;
-  readonly cpuCost: string;
-  /** Turns CPU seconds for each thing counted into `cpuCost`. */
-  readonly cpuCostScale: number;
+  /** Set where the figure is a time. */
+  readonly lowerIsFaster?: boolean;
+  /** `scale` turns CPU seconds for each thing counted into the unit. Absent if no process outlasts a run. */
+  readonly cpuCost?: { readonly name: string; readonly scale: number };
 }
 
 export class StallError extends Error {}

@@ -69,12 +69,12 @@ function wrkLoad(unit: Unit, options: readonly string[]): Load {
 
 /** Each connection stays open and has one request in flight. */
 export function requests(connections: number): Load {
-  return wrkLoad({ rate: 'requests/s', cpuCost: 'µs/request', cpuCostScale: 1e6 }, [`--connections=${connections}`]);
+  return wrkLoad({ rate: 'requests/s', cpuCost: { name: 'µs/request', scale: 1e6 } }, [`--connections=${connections}`]);
 }
 
 /** Each connection carries one request and is closed by the server. */
 export function newConnections(atOnce: number): Load {
-  return wrkLoad({ rate: 'connections/s', cpuCost: 'µs/connection', cpuCostScale: 1e6 }, [
+  return wrkLoad({ rate: 'connections/s', cpuCost: { name: 'µs/connection', scale: 1e6 } }, [
     `--connections=${atOnce}`,
     '--header=Connection: close',
   ]);

@@ -2,6 +2,7 @@
 import { IDLE_SECONDS, WARM_UP_SECONDS } from '../measure.js';
 import {
   type Failure,
+  type Figures,
   failures,
   type IdleUsage,
   type Measured,
@@ -11,16 +12,17 @@ import {
   type RowResult,
   ratio,
   type SubjectLabel,
+  type SuiteResult,
+  type Verdict,
 } from '../results.js';
 import { ORDINARY_USER_ID } from '../system/namespace.js';
-import type { Verdict } from '../targets.js';
 import { DEFAULT_CONDITIONS } from '../testbed.js';
 import { formatNumber, formatTable } from './format.js';
 
 const NO_FIGURE = '–';
 
 function list(heading: string, items: readonly string[]): string[] {
-  return items.length === 0 ? [] : [`### ${heading}`, items.map((item) => `- ${item}`).join('\n')];
+  return items.length === 0 ? [] : [heading, items.map((item) => `- ${item}`).join('\n')];
 }
 
 function table(heading: string, caption: string, header: readonly string[], body: readonly string[][]): string[] {
@@ -31,8 +33,12 @@ function titles(subjects: readonly SubjectLabel[]): string[] {
   return subjects.map((subject) => subject.title);
 }
 
-function withProcesses(results: Results): SubjectLabel[] {
-  return results.subjects.filter((subject) => subject.role !== 'baseline');
+function withProcesses(figures: Figures): SubjectLabel[] {
+  return figures.subjects.filter((subject) => subject.role !== 'baseline');
+}
+
+function watchedRows(figures: Figures): RowResult[] {
+  return figures.rows.filter((row) => row.cpuCostUnit !== undefined);
 }
 
 function showCell<Good extends { status: 'ok' }>(
@@ -56,61 +62,57 @@ function showRatio(value: number | undefined): string {
   return value === undefined ? NO_FIGURE : `${value.toFixed(2)}×`;
 }
 
-function setUp({ machine, rounds, rows }: Results): string[] {
+function setUp({ machine, rounds, suites }: Results): string[] {
+  const rows = suites.flatMap((suite) => suite.rows);
   const usual = DEFAULT_CONDITIONS.congestionControl;
   const exceptions = rows
     .filter((row) => row.congestionControl !== usual)
     .map((row) => `; ${row.congestionControl} in "${row.title}"`);
-  const runLengths = new Set(rows.map((row) => `${row.seconds} s for ${row.rateUnit}`));
+  const runLengths = new Set(rows.map((row) => `${row.seconds} s for ${row.lowerIsFaster ? row.title : row.rateUnit}`));
   const schedule = `rounds: ${rounds}, after ${WARM_UP_SECONDS} s of warm-up; a run lasts ${[...runLengths].join(', ')}`;
-  return list('Set-up', [
+  return list('## Set-up', [
     `${machine.date.slice(0, 10)}: ${machine.processor}, ${machine.cores} cores, ${formatNumber(machine.memoryBytes / 1e9)} GB`,
     `${machine.kernel}; net.core.wmem_max ${machine.maxSocketBufferBytes ?? 'unknown'}; everything runs as uid ${ORDINARY_USER_ID}`,
     machine.versions.join(', '),
-    `congestion control in every namespace: ${usual}${exceptions.join('')}`,
+    `congestion control in every namespace: ${usual}${[...new Set(exceptions)].join('')}`,
     ...(rows.length > 0 ? [schedule] : []),
   ]);
 }
 
-function speed({ subjects, rows }: Results): string[] {
+function speed({ subjects, rows }: Figures): string[] {
   const line = (row: RowResult): string[] => [
     `${row.title} (${row.rateUnit})`,
     ...subjects.map(({ name }) => showCell(row.cells[name], showRates)),
   ];
-  return table(
-    'Speed',
-    'Median (lowest–highest). Up is from client to server.',
-    ['', ...titles(subjects)],
-    rows.map(line),
-  );
+  return table('Speed', 'Median (lowest–highest).', ['', ...titles(subjects)], rows.map(line));
 }
 
-function ratios({ subjects, rows }: Results): string[] {
+function ratios({ subjects, rows }: Figures): string[] {
   const others = subjects.filter((subject) => subject.role !== 'product');
   const products = subjects.filter((subject) => subject.role === 'product');
   return products.flatMap((product) =>
     table(
       `Ratios: ${product.title}`,
-      `Its median divided by each other subject's. Above 1, ${product.title} is faster.`,
+      `Its speed divided by each other subject's, by their medians. Above 1, ${product.title} is faster.`,
       ['', ...titles(others)],
       rows.map((row) => [row.title, ...others.map((other) => showRatio(ratio(row, product.name, other.name)))]),
     ),
   );
 }
 
-function cpu(results: Results): string[] {
-  const subjects = withProcesses(results);
+function cpu(figures: Figures): string[] {
+  const subjects = withProcesses(figures);
   const line = (row: RowResult): string[] => [
     `${row.title} (${row.cpuCostUnit})`,
     ...subjects.map(({ name }) => showCell(row.cells[name], (cell: Measured) => formatNumber(median(cell.cpuCosts)))),
   ];
   const caption = 'Median user and system time of both ends together, forked children included.';
-  return table('CPU', caption, ['', ...titles(subjects)], results.rows.map(line));
+  return table('CPU', caption, ['', ...titles(subjects)], watchedRows(figures).map(line));
 }
 
-function footprint(results: Results): string[] {
-  const { idle, rows } = results;
-  const subjects = withProcesses(results);
+function footprint(figures: Figures): string[] {
+  const { idle } = figures;
+  const subjects = withProcesses(figures);
   const idleLine = (label: string, show: (usage: IdleUsage) => string): string[][] =>
     idle === undefined ? [] : [[label, ...subjects.map(({ name }) => showCell(idle[name], show))]];
   const afterLine = (row: RowResult): string[] => [
@@ -124,30 +126,37 @@ function footprint(results: Results): string[] {
     [
       ...idleLine(`CPU in ${IDLE_SECONDS} idle seconds (ms)`, (usage) => showEnds(usage.cpuSeconds, 1e-3)),
       ...idleLine('idle (MB)', (usage) => showEnds(usage.residentBytes, 1e6)),
-      ...rows.map(afterLine),
+      ...watchedRows(figures).map(afterLine),
     ],
   );
 }
 
 function targets(verdicts: readonly Verdict[]): string[] {
   if (verdicts.every(({ measured }) => measured === undefined)) return [];
-  const line = ({ target, measured, unit, outcome }: Verdict): string[] => [
+  const line = ({ target, measured, unit, outcome, notes }: Verdict): string[] => [
     target,
     measured === undefined || unit === '×' ? showRatio(measured) : `${measured.toFixed(1)} ${unit}`,
-    outcome,
+    notes.length > 0 ? `${outcome} (${notes.join('; ')})` : outcome,
   ];
   return ['### Targets', formatTable(['target', 'measured', 'outcome'], verdicts.map(line))];
 }
 
-export function renderReport(results: Results, verdicts: readonly Verdict[]): string {
+function section(suite: SuiteResult): string[] {
+  const failed = failures(suite).map(
+    (cell) => `${cell.subject.title}, ${cell.rowTitle}: ${cell.status}: ${cell.reason}`,
+  );
   return [
-    ...setUp(results),
-    ...list('Left out', results.leftOut),
-    ...speed(results),
-    ...ratios(results),
-    ...cpu(results),
-    ...footprint(results),
-    ...list('Failures', failures(results)),
-    ...targets(verdicts),
-  ].join('\n\n');
+    `## ${suite.title}`,
+    suite.description,
+    ...speed(suite),
+    ...ratios(suite),
+    ...cpu(suite),
+    ...footprint(suite),
+    ...list('### Stalls and errors', failed),
+    ...targets(suite.targets),
+  ];
+}
+
+export function renderReport(results: Results): string {
+  return [...setUp(results), ...list('## Left out', results.leftOut), ...results.suites.flatMap(section)].join('\n\n');
 }

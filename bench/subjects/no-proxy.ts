@@ -9,7 +9,7 @@ export const noProxy: Subject = {
   missing: () => [],
   version: async () => undefined,
   deploy: async ({ guest }) => ({
-    route: {
+    offer: {
       client: guest,
       server: guest,
       serverAddress: LOOPBACK,

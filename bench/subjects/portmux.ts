@@ -32,7 +32,7 @@ async function deploy(testbed: Testbed, backEnd: BackEnd): Promise<Deployment> {
   const status = await run(testbed.host.asOrdinaryUser(command('status', '--json', '--control', control)));
   const { io } = JSON.parse(status) as { io?: unknown };
   if (io !== backEnd) throw new Error(`portmux status names the ${io} back end, not ${backEnd}`);
-  return { route: await forwardedRoute(testbed), hostEnd: [host], guestEnd: [agent] };
+  return { offer: await forwardedRoute(testbed), hostEnd: [host], guestEnd: [agent] };
 }
 
 async function version(): Promise<string> {

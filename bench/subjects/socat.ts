@@ -29,7 +29,7 @@ async function deploy(testbed: Testbed): Promise<Deployment> {
     );
     await testbed.waitForUnixListener(testbed.guest, socket);
   }
-  return { route: await forwardedRoute(testbed), hostEnd, guestEnd };
+  return { offer: await forwardedRoute(testbed), hostEnd, guestEnd };
 }
 
 export const socat: Subject = {

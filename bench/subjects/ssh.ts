@@ -39,7 +39,7 @@ async function deploy(testbed: Testbed): Promise<Deployment> {
     name: 'ssh',
     argv: [program('ssh'), '-N', '-F', clientConfig, '-p', String(SSH_PORT), ...forwards, GUEST_ADDRESS],
   });
-  return { route: await forwardedRoute(testbed), hostEnd: [client], guestEnd: [server] };
+  return { offer: await forwardedRoute(testbed), hostEnd: [client], guestEnd: [server] };
 }
 
 export const ssh: Subject = {

@@ -55,7 +55,7 @@ async function deploy(testbed: Testbed): Promise<Deployment> {
   await testbed.waitForUnixConnection(testbed.guest, channel);
   await testbed.waitForUnixListener(testbed.host, control);
   for (const service of SERVICES) await expose(control, service);
-  return { route: await forwardedRoute(testbed), hostEnd: [host], guestEnd: [guest] };
+  return { offer: await forwardedRoute(testbed), hostEnd: [host], guestEnd: [guest] };
 }
 
 /** It has no option that prints a version, but Go records the commit in the binary. */
