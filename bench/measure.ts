@@ -99,7 +99,7 @@ async function measureRow(
   const seconds = schedule.seconds ?? row.load.defaultSeconds;
   const cells: Record<string, Measured | Failure> = {};
   const queue = subjects
-    .filter((subject) => !row.skips?.includes(subject))
+    .filter((subject) => !row.skips?.some(({ name }) => name === subject.name))
     .map((subject) => ({ subject, turns: rowTurns(schedule, row, subject, seconds) }));
   schedule.progress(`${row.title}: warming up`);
   for (let entry = queue.shift(); entry !== undefined; entry = queue.shift()) {

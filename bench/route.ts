@@ -1,5 +1,5 @@
 /** What a subject offers and a load uses: a way from a client to a server. */
-import type { Namespace } from './system/namespace.js';
+import type { AnyNamespace } from './system/entered-namespace.js';
 
 export const LOOPBACK = '127.0.0.1';
 
@@ -14,8 +14,8 @@ export const HTTP_SERVICE: Service = { serverPort: 80, forwardedPort: 8080 };
 export const SERVICES: readonly Service[] = [IPERF3_SERVICE, HTTP_SERVICE];
 
 export interface Route {
-  readonly client: Namespace;
-  readonly server: Namespace;
+  readonly client: AnyNamespace;
+  readonly server: AnyNamespace;
   /** Where the servers listen. */
   readonly serverAddress: string;
   /** What a client dials to reach a service. */

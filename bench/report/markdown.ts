@@ -121,7 +121,8 @@ function footprint(figures: Figures): string[] {
   ];
   return table(
     'Resident memory and idle CPU',
-    "Host end / guest end, each the sum of that end's processes. A megabyte is 1,000,000 bytes.",
+    "Host end / guest end, each the sum of that end's processes; one that makes the guest is all host end. " +
+      'A megabyte is 1,000,000 bytes.',
     ['', ...titles(subjects)],
     [
       ...idleLine(`CPU in ${IDLE_SECONDS} idle seconds (ms)`, (usage) => showEnds(usage.cpuSeconds, 1e-3)),

@@ -1,13 +1,17 @@
 /** `portmux host` and `portmux agent` from dist/, over a Unix socket, with default settings. */
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { SERVICES } from '../route.js';
+import { SERVICES, type Service } from '../route.js';
 import { BUNDLE, CHECKOUT, stageBundle } from '../system/bundle.js';
 import { type Command, run } from '../system/child.js';
 import type { Testbed } from '../testbed.js';
 import { type Deployment, forwardedRoute, type Subject } from './subject.js';
 
 type BackEnd = 'linux' | 'portable';
+
+export function publishOptions(services: readonly Service[]): string[] {
+  return services.flatMap((service) => ['-p', `${service.forwardedPort}:${service.serverPort}`]);
+}
 
 async function deploy(testbed: Testbed, backEnd: BackEnd): Promise<Deployment> {
   const bundle = stageBundle(testbed.workspace);
@@ -18,11 +22,10 @@ async function deploy(testbed: Testbed, backEnd: BackEnd): Promise<Deployment> {
   });
   const channel = testbed.path('channel.sock');
   const control = testbed.path('control.sock');
-  const forwards = SERVICES.flatMap((service) => ['-p', `${service.forwardedPort}:${service.serverPort}`]);
 
   const host = testbed.start(
     testbed.host,
-    command('host', '--listen', `unix:${channel}`, '--control', control, ...forwards),
+    command('host', '--listen', `unix:${channel}`, '--control', control, ...publishOptions(SERVICES)),
   );
   await testbed.waitForUnixListener(testbed.host, channel);
   const agent = testbed.start(testbed.guest, command('agent', '--connect', `unix:${channel}`));
@@ -40,13 +43,18 @@ async function version(): Promise<string> {
   return `portmux ${manifest.version}`;
 }
 
+/** What all the subjects that run dist/ have in common. */
+export const PORTMUX_BUILD: Pick<Subject, 'role' | 'missing' | 'version'> = {
+  role: 'product',
+  missing: () => (existsSync(join(CHECKOUT, BUNDLE)) ? [] : [BUNDLE]),
+  version,
+};
+
 function portmux(backEnd: BackEnd): Subject {
   return {
+    ...PORTMUX_BUILD,
     name: backEnd,
     title: `portmux ${backEnd}`,
-    role: 'product',
-    missing: () => (existsSync(join(CHECKOUT, BUNDLE)) ? [] : [BUNDLE]),
-    version,
     deploy: (testbed) => deploy(testbed, backEnd),
   };
 }

@@ -2,6 +2,7 @@
 import { LOOPBACK, SERVICES } from '../route.js';
 import { missingPrograms, program, programVersion } from '../system/programs.js';
 import { prepareSshLogin } from '../system/ssh-login.js';
+import { joinByVeth } from '../system/veth.js';
 import type { Testbed } from '../testbed.js';
 import { type Deployment, forwardedRoute, type Subject } from './subject.js';
 
@@ -10,16 +11,8 @@ const HOST_ADDRESS = '198.18.0.1';
 const GUEST_ADDRESS = '198.18.0.2';
 const SSH_PORT = 22;
 
-async function joinByVeth({ host, guest }: Testbed): Promise<void> {
-  await host.ip('link', 'add', 'to-guest', 'type', 'veth', 'peer', 'name', 'to-host', 'netns', guest.path);
-  await host.ip('address', 'add', `${HOST_ADDRESS}/30`, 'dev', 'to-guest');
-  await guest.ip('address', 'add', `${GUEST_ADDRESS}/30`, 'dev', 'to-host');
-  await host.ip('link', 'set', 'to-guest', 'up');
-  await guest.ip('link', 'set', 'to-host', 'up');
-}
-
 async function deploy(testbed: Testbed): Promise<Deployment> {
-  await joinByVeth(testbed);
+  await joinByVeth([testbed.host, `${HOST_ADDRESS}/30`], [testbed.guest, `${GUEST_ADDRESS}/30`]);
   const { serverConfig, clientConfig, passwdPath } = await prepareSshLogin(testbed.host, testbed.folder, {
     listenAddress: `${GUEST_ADDRESS}:${SSH_PORT}`,
     shell: '/bin/false',

@@ -20,7 +20,7 @@ export interface Deployment<Offer = Route> {
   readonly guestEnd: readonly Daemon[];
 }
 
-/** The route through forwards on the host's loopback to servers in the guest, once the forwards listen. */
+/** The route through forwards on the host's loopback to servers on the guest's, once the forwards listen. */
 export async function forwardedRoute(testbed: Testbed): Promise<Route> {
   for (const service of SERVICES) await testbed.waitForPort(testbed.host, service.forwardedPort);
   return {

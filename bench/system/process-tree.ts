@@ -62,6 +62,11 @@ export function treePids(rootPids: readonly number[]): number[] {
   return snapshot(rootPids).map((entry) => entry.pid);
 }
 
+/** The first process that was started with exactly these arguments. */
+export function findInTree(rootPid: number, argv: readonly string[]): number | undefined {
+  return treePids([rootPid]).find((pid) => readIfThere(`/proc/${pid}/cmdline`) === `${argv.join('\0')}\0`);
+}
+
 /** User and system time so far, children that have ended included. It moves in steps of 10 ms. */
 export function cpuSeconds(rootPids: readonly number[]): number {
   return sum(steadySnapshot(rootPids).map((entry) => entry.ownTicks + entry.reapedTicks)) / TICKS_PER_SECOND;

@@ -1,5 +1,6 @@
 /** Finds the programs that the benchmark runs. */
 import { accessSync, constants, realpathSync, statSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
 import { capture } from './child.js';
 
@@ -34,4 +35,10 @@ export function program(name: string): string {
 export async function programVersion(name: string, option: string, pattern: RegExp): Promise<string> {
   const { stdout, stderr } = await capture({ name, argv: [program(name), option] });
   return `${name} ${pattern.exec(stdout + stderr)?.[1] ?? 'of unknown version'}`;
+}
+
+/** For a program with no option that prints a version: Go records the commit in the binary. */
+export async function goProgramVersion(name: string): Promise<string> {
+  const commit = /vcs\.revision=([0-9a-f]{12})/.exec(await readFile(program(name), 'latin1'))?.[1];
+  return `${name} ${commit === undefined ? 'of unknown version' : `commit ${commit}`}`;
 }

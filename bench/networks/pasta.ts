@@ -1,0 +1,45 @@
+/** pasta around a command, with the options of pasta(1) that spare it work. */
+import { existsSync, symlinkSync } from 'node:fs';
+import { LOOPBACK, type Service } from '../route.js';
+import type { Command } from '../system/child.js';
+import { missingPrograms, program, programVersion } from '../system/programs.js';
+import type { Testbed } from '../testbed.js';
+import type { Launcher } from './launcher.js';
+
+/** It may be a link to passt, which goes by the name that it is called by. It switches to an AVX2 build beside it. */
+function executable(testbed: Testbed): string {
+  const binary = program('pasta');
+  if (existsSync(`${binary}.avx2`)) testbed.workspace.runnable(`${binary}.avx2`);
+  symlinkSync(testbed.workspace.runnable(binary), testbed.path('pasta'));
+  return testbed.path('pasta');
+}
+
+function prefix(testbed: Testbed, published: readonly Service[]): Command {
+  const forwards = published.map((service) => `--tcp-ports=${LOOPBACK}/${service.forwardedPort}:${service.serverPort}`);
+  return {
+    name: 'pasta',
+    argv: [
+      executable(testbed),
+      '--config-net',
+      `--mtu=${testbed.conditions.mtu}`,
+      // The outside server is also the host's gateway, whose address would stand for the host's loopback.
+      '--no-map-gw',
+      // Forwards are spliced from loopback to loopback, as portmux's are.
+      ...(forwards.length > 0 ? [...forwards, '--host-lo-to-ns-lo'] : ['--tcp-ports=none']),
+      // The default for each of these, `auto`, scans for listening ports every second.
+      '--udp-ports=none',
+      '--tcp-ns=none',
+      '--udp-ns=none',
+      '--',
+    ],
+  };
+}
+
+export const pasta: Launcher = {
+  name: 'pasta',
+  title: 'pasta',
+  role: 'peer',
+  missing: () => missingPrograms(['pasta']),
+  version: () => programVersion('pasta', '--version', /^pas\w+ (?!unknown)(\S+)/),
+  prefix,
+};
