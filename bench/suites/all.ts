@@ -1,5 +1,8 @@
 import { forwards } from './forwards.js';
+import { outbound } from './outbound.js';
+import { publish } from './publish.js';
+import { startUp } from './start-up.js';
 import type { Suite } from './suite.js';
 
 /** In the order of the report's sections. */
-export const SUITES: readonly Suite<unknown>[] = [forwards];
+export const SUITES: readonly Suite<unknown>[] = [forwards, outbound, publish, startUp];

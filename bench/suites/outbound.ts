@@ -1,0 +1,36 @@
+import { gvproxy } from '../networks/gvproxy.js';
+import { networkOf } from '../networks/launcher.js';
+import { outboundThrough } from '../networks/network.js';
+import { pasta } from '../networks/pasta.js';
+import { portmuxNic } from '../networks/portmux-nic.js';
+import { portmuxRun } from '../networks/portmux-run.js';
+import { slirp4netns } from '../networks/slirp4netns.js';
+import { bulkRowsAt, bulkUpBbr, REQUEST_ROWS } from '../rows.js';
+import { noProxyOutbound } from '../subjects/no-proxy.js';
+import { faster } from '../targets.js';
+import type { Suite } from './suite.js';
+
+const smallFrames = bulkRowsAt(1500);
+const largeFrames = bulkRowsAt(65520, [noProxyOutbound]);
+
+export const outbound: Suite = {
+  name: 'outbound',
+  title: 'Outbound, through a stack',
+  description:
+    'A client in the guest dials a server outside, which is a veth pair away from the host. With no proxy, the client ' +
+    "is on the host. Up is from client to server. The guest's MTU is 1500 unless the row names another.",
+  subjects: [
+    noProxyOutbound,
+    ...[networkOf(portmuxRun), portmuxNic, slirp4netns, networkOf(pasta), gvproxy].map(outboundThrough),
+  ],
+  rows: [...smallFrames, ...largeFrames, bulkUpBbr, ...REQUEST_ROWS],
+  idle: true,
+  targets: [
+    ...smallFrames.flatMap((row) => [
+      faster(row, portmuxRun, 6, slirp4netns),
+      faster(row, portmuxRun, 6, gvproxy),
+      faster(row, portmuxRun, 3, pasta),
+    ]),
+    ...largeFrames.map((row) => faster(row, portmuxRun, 1, slirp4netns, pasta, gvproxy)),
+  ],
+};
