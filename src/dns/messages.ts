@@ -13,6 +13,9 @@ import {
 } from 'dns-packet';
 
 const HEADER_BYTES = 12;
+const QUESTION_COUNT_OFFSET = 4;
+const TYPE_AND_CLASS_BYTES = 4;
+const MAX_LABEL_BYTES = 63;
 const IS_RESPONSE = 0x8000;
 const OPCODE_MASK = 0x7800;
 const RCODE_MASK = 0xf;
@@ -26,9 +29,24 @@ export interface Query {
   readonly bytes: Buffer;
   readonly id: number;
   readonly flags: number;
-  readonly questions: Question[];
+  /** The first question as it came, or no bytes. Decoding loses bytes that are not text, and classes that have no name. */
+  readonly questionBytes: Buffer;
+  /** The one question of an ordinary look-up, for a name that a host can have. */
+  readonly plainQuestion: Question | undefined;
   /** Undefined for a client without EDNS. */
   readonly udpBytes: number | undefined;
+}
+
+/** The labels of the first name, and where it ends. Undefined if it has a pointer, since no name comes before it. */
+function firstName(bytes: Buffer): { labels: string[]; end: number } | undefined {
+  const labels: string[] = [];
+  let at = HEADER_BYTES;
+  for (let length = bytes[at]; length !== 0; length = bytes[at]) {
+    if (length === undefined || length > MAX_LABEL_BYTES) return undefined;
+    labels.push(bytes.toString('latin1', at + 1, at + 1 + length));
+    at += 1 + length;
+  }
+  return { labels, end: at + 1 };
 }
 
 /** Keeps the bytes. Undefined for anything but a well-formed question; a name that loops is not well formed. */
@@ -36,16 +54,18 @@ export function parseQuery(bytes: Buffer): Query | undefined {
   try {
     const { id = 0, flags = 0, type, questions = [], additionals = [] } = decode(bytes);
     const [udpBytes] = additionals.flatMap((record) => (record.type === 'OPT' ? [record.udpPayloadSize] : []));
-    return type === 'query' ? { bytes, id, flags, questions, udpBytes } : undefined;
+    if (type !== 'query') return undefined;
+    const [first] = questions;
+    if (!first) return { bytes, id, flags, questionBytes: Buffer.alloc(0), plainQuestion: undefined, udpBytes };
+    const name = firstName(bytes);
+    if (!name) return undefined;
+    const questionBytes = bytes.subarray(HEADER_BYTES, name.end + TYPE_AND_CLASS_BYTES);
+    const isOrdinary = (flags & OPCODE_MASK) === 0 && questions.length === 1 && first.class === 'IN';
+    const isPlain = isOrdinary && name.labels.every((label) => /^[\w-]+$/.test(label));
+    return { bytes, id, flags, questionBytes, plainQuestion: isPlain ? first : undefined, udpBytes };
   } catch {
     return undefined;
   }
-}
-
-/** The one question of an ordinary look-up. */
-export function plainQuestion({ flags, questions }: Query): Question | undefined {
-  const [question] = questions;
-  return (flags & OPCODE_MASK) === 0 && questions.length === 1 && question?.class === 'IN' ? question : undefined;
 }
 
 export function isAnswerTo({ id }: Query, message: Buffer): boolean {
@@ -60,16 +80,19 @@ export function isServerFault(answer: Buffer): boolean {
   return code === SERVFAIL || code === REFUSED;
 }
 
-function reply({ id, flags, questions, udpBytes }: Query, moreFlags: number, answers: Answer[]): Buffer {
+/** A client takes a reply only if it repeats the question exactly. */
+function reply({ id, flags, questionBytes, udpBytes }: Query, moreFlags: number, answers: Answer[]): Buffer {
   const edns = { type: 'OPT', name: '.', udpPayloadSize: OWN_UDP_BYTES } as Answer;
-  return encode({
+  const rest = encode({
     type: 'response',
     id,
     flags: (flags & (OPCODE_MASK | RECURSION_DESIRED)) | RECURSION_AVAILABLE | moreFlags,
-    questions: questions.slice(0, 1),
     answers,
     additionals: udpBytes === undefined ? [] : [edns],
   });
+  rest.writeUInt16BE(questionBytes.length > 0 ? 1 : 0, QUESTION_COUNT_OFFSET);
+  // `encode` writes no pointers, so its records may move.
+  return Buffer.concat([rest.subarray(0, HEADER_BYTES), questionBytes, rest.subarray(HEADER_BYTES)]);
 }
 
 export function answerWith(query: Query, answers: Answer[]): Buffer {

@@ -9,7 +9,7 @@ import { LIMITS } from '../base/limits.js';
 import { DNS_PORT, GATEWAY_NAMES, SUBNETS } from '../base/network.js';
 import type { Dialer } from '../flow/dialer.js';
 import { type DnsProtocol, lookUp } from './lookup.js';
-import { answerWith, fitToUdp, parseQuery, plainQuestion, serverFailure } from './messages.js';
+import { answerWith, fitToUdp, parseQuery, serverFailure } from './messages.js';
 import {
   followFile,
   HOSTS_PATH,
@@ -71,8 +71,7 @@ export class Resolver {
       return;
     }
     const send = (answer = serverFailure(query)): void => reply(protocol === 'udp' ? fitToUdp(query, answer) : answer);
-    const question = plainQuestion(query);
-    const records = question && this.localRecords(question);
+    const records = query.plainQuestion && this.localRecords(query.plainQuestion);
     if (records) {
       send(answerWith(query, records.slice(0, MAX_LOCAL_RECORDS)));
     } else if (this.lookups >= LIMITS.dnsLookups) {
