@@ -38,6 +38,8 @@ export interface PolicyRules {
   readonly nameServers: readonly NameServer[];
 }
 
+const LOCALHOST = '127.0.0.1';
+
 function parsePortRange(text: string): PortRange {
   const [ports, protocol] = splitProtocol(text.trim());
   const range = parsePorts(ports);
@@ -46,11 +48,11 @@ function parsePortRange(text: string): PortRange {
 }
 
 function parseNameServer(text: string): NameServer {
-  const bare = canonicalAddress(text.replace(/^\[(.*)\]$/, '$1'));
+  const bare = text.toLowerCase() === 'localhost' ? LOCALHOST : canonicalAddress(text.replace(/^\[(.*)\]$/, '$1'));
   if (bare !== undefined) return { address: bare, port: DNS_PORT };
   const [addressText, portText] = splitLast(text);
   if (addressText === '') throw new SpellingFault(`"${text}" is not an IP address`);
-  const address = parseAddress(addressText) ?? '127.0.0.1';
+  const address = parseAddress(addressText) ?? LOCALHOST;
   const { port, count, protocol } = parsePortRange(portText);
   if (count > 1 || protocol) throw new SpellingFault(`"${portText}" is not one port`);
   return { address, port };

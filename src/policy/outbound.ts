@@ -69,10 +69,8 @@ export class Outbound implements Dialer {
     }
     const reason = protocol !== 'icmp' && port === 0 ? 'port 0 cannot be dialled' : whyClosed(address);
     if (reason === undefined) return this.sockets.dial(destination);
-    return refusal(
-      reason,
-      reason === LOOPBACK ? `Add --allow-host ${port}, and dial ${IPV4_NETWORK.gateway}.` : undefined,
-    );
+    const canBeOpened = reason === LOOPBACK && port !== 0;
+    return refusal(reason, canBeOpened ? `Add --allow-host ${port}, and dial ${IPV4_NETWORK.gateway}.` : undefined);
   }
 
   private dialHost({ protocol, port }: PortDestination): Connection {
@@ -83,6 +81,6 @@ export class Outbound implements Dialer {
       );
     return isAllowed
       ? this.sockets.dial({ protocol, port })
-      : refusal(LOOPBACK, `To open that port, add --allow-host ${port}.`);
+      : refusal(LOOPBACK, port === 0 ? undefined : `To open that port, add --allow-host ${port}.`);
   }
 }
