@@ -26,6 +26,20 @@ function explain(error: PortmuxError, name: string): PortmuxError {
   return whileDoing(`cannot make the interface ${name}`, error, error.code === 'PERMISSION_DENIED' ? hint : undefined);
 }
 
+/**
+ * IPv6 does not put a route in front of one with the same metric: the two would share the traffic. So if the guest has
+ * such a route, ours is two halves, which are more specific.
+ */
+function addDefaultRoute(gateway: string, interfaceIndex: number): void {
+  const v6 = isIpv6(gateway);
+  try {
+    addRoute({ prefix: v6 ? '::' : '0.0.0.0', prefixLength: 0, gateway, interfaceIndex }, v6);
+  } catch (error) {
+    if (!v6 || !isSystemError(error, 'EEXIST')) throw error;
+    for (const prefix of ['::', '8000::']) addRoute({ prefix, prefixLength: 1, gateway, interfaceIndex }, false);
+  }
+}
+
 function configure(name: string, mtu: number): void {
   const interfaceIndex = raiseInterface(name, mtu);
   for (const { guest, prefixLength, gateway } of SUBNETS) {
@@ -36,7 +50,7 @@ function configure(name: string, mtu: number): void {
       if (isIpv6(guest)) continue;
       throw error;
     }
-    addRoute({ prefix: isIpv6(guest) ? '::' : '0.0.0.0', prefixLength: 0, gateway, interfaceIndex }, false);
+    addDefaultRoute(gateway, interfaceIndex);
   }
 }
 

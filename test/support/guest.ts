@@ -27,6 +27,7 @@ export class Guest {
   #host;
   #shell;
   #commands = 0;
+  #servers = 0;
 
   /**
    * `policy` are options of the host, and `nic` those of the agent; `run` takes both. With `root`, the guest's commands
@@ -74,6 +75,12 @@ export class Guest {
     const { code, stdout, stderr } = await this.run(argv);
     if (code !== 0) throw new Error(`${argv.join(' ')} ended with ${code}:\n${stdout}${stderr}${this.dialer.stderr}`);
     return stdout;
+  }
+
+  /** Starts a server of peer.cjs, which ends with the shell, and resolves once it listens. */
+  async serve(argv) {
+    this.#shell.child.stdin.write(`setpriv --pdeathsig=KILL ${argv.map(quoted).join(' ')} &\n`);
+    await this.#shell.says('^serving', ++this.#servers);
   }
 
   async lines(argv) {

@@ -2,6 +2,7 @@
 const { createCipheriv, createHash, randomBytes } = require('node:crypto');
 const dgram = require('node:dgram');
 const { once } = require('node:events');
+const { writeSync } = require('node:fs');
 const http = require('node:http');
 const net = require('node:net');
 const { pipeline } = require('node:stream/promises');
@@ -86,6 +87,20 @@ const roles = {
     }
   },
 
+  /** Sends the bytes and end-of-file, and prints the answer. Both are in hex. */
+  async exchange(address, port, hex) {
+    const socket = net.connect(Number(port), address).end(Buffer.from(hex, 'hex'));
+    console.log(Buffer.concat(await socket.toArray()).toString('hex'));
+  },
+
+  /** Joins a connection to the standard streams. */
+  async hold(address, port) {
+    const socket = net.connect(Number(port), address);
+    await once(socket, 'connect');
+    console.log('connected');
+    process.stdin.pipe(socket).pipe(process.stdout);
+  },
+
   /** Rests after every block, so that the window closes again and again. Prints the hash. */
   async 'read-slowly'(url) {
     const [response] = await once(http.get(url, { agent: false }), 'response');
@@ -102,6 +117,39 @@ const roles = {
     });
     await once(server.listen(Number(port)), 'listening');
     console.log('serving');
+  },
+
+  /** Writes zeros until the kernel has taken none for a while, prints how many, and exits with no goodbye. */
+  async fill(address, port) {
+    const socket = net.connect(Number(port), address);
+    await once(socket, 'connect');
+    let length = 0;
+    for (let refusals = 0; refusals < 10; ) {
+      try {
+        // Node's own writes do not tell how much the kernel has taken.
+        length += writeSync(socket._handle.fd, ZEROS);
+        refusals = 0;
+      } catch {
+        refusals++;
+        await delay(10);
+      }
+    }
+    writeSync(1, `wrote ${length}\n`);
+    process.exit();
+  },
+
+  /** Prints each datagram. */
+  async 'datagram-sink'(port) {
+    const socket = udpSocket('127.0.0.1').on('message', (bytes) => console.log(String(bytes)));
+    await once(socket.bind(Number(port), '127.0.0.1'), 'listening');
+    console.log('serving');
+  },
+
+  /** Prints each of these signals as it comes, until standard input ends. */
+  signals(...names) {
+    for (const name of names) process.on(name, () => console.log(name));
+    process.stdin.resume();
+    console.log('ready');
   },
 };
 

@@ -53,10 +53,17 @@ export function startDnsmasq(machine, records, { address = '127.0.0.1', port = 5
   return machine.serve(argv, [`${port}/udp`]);
 }
 
-/** One question over UDP, with no second try and no falling back to TCP. */
-export function dig(address, port, ...question) {
+/** One question over UDP, with no second try and no falling back to TCP. It prints the header and every record. */
+export function digInFull(address, port, ...question) {
   const once = ['+notcp', '+ignore', '+tries=1', `+timeout=${CLIENT_TIMEOUT_S}`];
-  return ['dig', '-r', `@${address}`, '-p', port, '+short', ...once, ...question];
+  // Without these, two exchanges would differ.
+  const repeatable = ['+nocmd', '+nostats', '+nocookie', '+qid=1'];
+  return ['dig', '-r', `@${address}`, '-p', port, ...once, ...repeatable, ...question];
+}
+
+/** The same, but it prints only the answer's data. */
+export function dig(address, port, ...question) {
+  return digInFull(address, port, '+short', ...question);
 }
 
 /** Resolves with the options that make `ssh` and `scp` log in to it, wherever they reach it. */
