@@ -27,6 +27,7 @@ interface Options extends PolicyOptions, LogOptions {
 
 /** As `env` and `timeout` have it. */
 const EXIT_OWN_FAILURE = 125;
+const EXIT_INTERRUPTED = 130;
 const EXAMPLE = 'portmux run -p 8080:80 -- ./server';
 
 async function runAction(command: string[], options: Options): Promise<never> {
@@ -42,10 +43,13 @@ async function runAction(command: string[], options: Options): Promise<never> {
   await loadLinuxFor('run');
   const stderr = createWriteStream('', { fd: 2, autoClose: false }).on('error', () => {});
   const logger = await (await import('./logger.js')).createLogger(options, stderr);
-  const { code, error } = await (await import('../run/run.js')).run({ ...plan, logger });
+  const { run } = await import('../run/run.js');
+  const { dieOfCtrlC, exitAtOnce } = await import('../io/linux/processes.js');
+  const { code, error, hadSigint } = await run({ ...plan, logger });
   stderr.end(error ? formatError('portmux', error) : '');
   await Promise.race([finished(stderr).catch(() => {}), sleep(LAST_OUTPUT_MS)]);
-  return (await import('../io/linux/processes.js')).exitAtOnce(code);
+  if (hadSigint && code === EXIT_INTERRUPTED) dieOfCtrlC();
+  return exitAtOnce(code);
 }
 
 export function runCommand(): Command {

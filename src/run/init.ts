@@ -4,8 +4,9 @@
  *
  * When it ends, the kernel kills everything else in its PID namespace. It ends when the command does, or `run`.
  */
-import { writeFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { Socket } from 'node:net';
+import { join } from 'node:path';
 import { attempt } from '../base/attempt.js';
 import { errorFields, isSystemError, PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
 import { printable } from '../base/untrusted.js';
@@ -19,6 +20,7 @@ import {
   reapChild,
   sharesProcessGroup,
   spawnProgram,
+  takeTerminal,
 } from '../io/linux/processes.js';
 import { makeGuestInterface } from '../nic/guest-interface.js';
 import {
@@ -38,7 +40,7 @@ const EXIT_NOT_FOUND = 127;
 /** `run` passes a signal on within this time of our getting it too. */
 const SAME_SIGNAL_MS = 1_000;
 
-function setUp({ mtu, resolvConf }: Order & { type: 'set-up' }): Report {
+function setUp({ mtu, resolvConf }: Order & { type: 'set-up' }, report: (report: Report) => void): void {
   // A container may forbid these three, and most commands do without.
   attempt(mountProc);
   attempt(() => writeFileSync('/proc/sys/net/ipv4/ip_unprivileged_port_start', '0'));
@@ -51,9 +53,9 @@ function setUp({ mtu, resolvConf }: Order & { type: 'set-up' }): Report {
   sendParcel(InitFd.Parcels, { tag: 0, failure: 0, fds: [makeGuestInterface(INTERFACE_NAME, mtu)] });
   supplySockets(InitFd.Parcels, () => exitAtOnce(1));
   bypassResolved();
-  const hasResolvConf = coverResolvConf(resolvConf);
+  const hasResolvConf = coverResolvConf(resolvConf, () => report({ type: 'resolv-conf-gone' }));
   keepCapabilitiesToSelf();
-  return { type: 'ready', hasResolvConf };
+  report({ type: 'ready', hasResolvConf });
 }
 
 /** As `execvp` does, it takes a file that is no program for a shell script. */
@@ -72,11 +74,17 @@ function spawnCommand(order: Order & { type: 'start' }): number {
   }
 }
 
+/** libc also says EACCES if a folder on PATH is closed to us, as root's are after `sudo -u`. A shell says "not found". */
+function isNotFound(thrown: unknown, name: string): boolean {
+  if (!isSystemError(thrown, 'EACCES') || name.includes('/')) return isSystemError(thrown, 'ENOENT');
+  return !process.env.PATH?.split(':').some((folder) => existsSync(join(folder, name)));
+}
+
 function explainNoStart(thrown: unknown, name: string): Report {
-  const isMissing = isSystemError(thrown, 'ENOENT');
+  const isMissing = isNotFound(thrown, name);
   const error = new PortmuxError(
     'BAD_COMMAND',
-    `cannot run "${printable(Buffer.from(name, 'latin1').toString())}": ${isMissing ? 'not found' : toPortmuxError(thrown).message}`,
+    `cannot run "${printable(name)}": ${isMissing ? 'not found' : toPortmuxError(thrown).message}`,
     isMissing
       ? "Check its spelling and PATH. For a shell's syntax, use: -- sh -c '...'"
       : 'Check that it is a file that you may execute.',
@@ -87,24 +95,25 @@ function explainNoStart(thrown: unknown, name: string): Report {
 class Init {
   private readonly socket = new Socket({ fd: InitFd.Messages });
   private commandPid: number | undefined = undefined;
-  /** When each signal last reached this process itself. */
-  private readonly seenMs = new Map<PassedSignal, number>();
+  /** The signals that have reached this process itself, and that `run` has not passed on yet. */
+  private seen: { signal: PassedSignal; timeMs: number }[] = [];
 
   async serve(): Promise<never> {
-    for (const signal of PASSED_SIGNALS) process.on(signal, () => this.seenMs.set(signal, performance.now()));
+    for (const signal of PASSED_SIGNALS)
+      process.on(signal, () => this.seen.push({ signal, timeMs: performance.now() }));
     process.on('SIGCHLD', () => this.reap());
     for await (const order of messagesFrom<Order>(this.socket)) {
       if (order.type === 'set-up') this.setUp(order);
       else if (order.type === 'start') this.start(order);
-      // Node hands over signals after messages, even those that came before.
-      else setImmediate(() => this.pass(order.signal));
+      // A signal that came before this message may be handed over only in the next turn of the loop.
+      else setImmediate(() => setImmediate(() => this.pass(order.signal)));
     }
     return exitAtOnce(1);
   }
 
   private setUp(order: Order & { type: 'set-up' }): void {
     try {
-      sendMessage(this.socket, setUp(order));
+      setUp(order, (report) => sendMessage(this.socket, report));
     } catch (error) {
       this.finish({ type: 'failed', error: errorFields(toPortmuxError(error)) });
     }
@@ -112,18 +121,20 @@ class Init {
 
   private start(order: Order & { type: 'start' }): void {
     try {
-      this.seenMs.clear();
+      this.seen = [];
+      if (order.takesTerminal) takeTerminal();
       this.commandPid = spawnCommand(order);
     } catch (error) {
-      this.finish(explainNoStart(error, order.argv[0] ?? ''));
+      this.finish(explainNoStart(error, Buffer.from(order.argv[0] ?? '', 'latin1').toString()));
     }
   }
 
   /** A terminal signals the whole process group. A command that is still in it has had the signal, and must not get it twice. */
   private pass(signal: PassedSignal): void {
     const { commandPid } = this;
-    const cameToGroup = performance.now() - (this.seenMs.get(signal) ?? Number.NEGATIVE_INFINITY) < SAME_SIGNAL_MS;
-    this.seenMs.delete(signal);
+    const recent = this.seen.filter(({ timeMs }) => performance.now() - timeMs < SAME_SIGNAL_MS);
+    const cameToGroup = recent.find((entry) => entry.signal === signal);
+    this.seen = recent.filter((entry) => entry !== cameToGroup);
     if (commandPid === undefined || (cameToGroup && sharesProcessGroup(commandPid))) return;
     attempt(() => process.kill(commandPid, signal));
   }

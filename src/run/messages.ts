@@ -28,7 +28,12 @@ export type PassedSignal = (typeof PASSED_SIGNALS)[number];
 export type Order =
   | { readonly type: 'set-up'; readonly mtu: number; readonly resolvConf: ResolvConf }
   /** Each string holds bytes, one to a character: neither arguments nor variables have to be UTF-8. */
-  | { readonly type: 'start'; readonly argv: readonly string[]; readonly environment: readonly string[] }
+  | {
+      readonly type: 'start';
+      readonly argv: readonly string[];
+      readonly environment: readonly string[];
+      readonly takesTerminal: boolean;
+    }
   | { readonly type: 'signal'; readonly signal: PassedSignal };
 
 export type Report =
@@ -36,6 +41,7 @@ export type Report =
   | { readonly type: 'unshared' }
   /** The TAP device's descriptor has been sent as a parcel. */
   | { readonly type: 'ready'; readonly hasResolvConf: boolean }
+  | { readonly type: 'resolv-conf-gone' }
   | { readonly type: 'failed'; readonly error: ErrorFields }
   /** Every process of the namespace has ended. The error says why the command never began. */
   | { readonly type: 'ended'; readonly code: number; readonly error?: ErrorFields };

@@ -17,9 +17,10 @@ function identityOf(path: string): string | undefined {
 
 /**
  * A file that is replaced loses its mounts in every namespace, and network managers do replace this one. So it is
- * covered again whenever that happens, or when it first appears. Returns whether it is covered now.
+ * covered again whenever that happens, or when it first appears. Returns whether it is covered now, and calls
+ * `onGone` whenever it is removed later.
  */
-export function coverResolvConf({ search, options }: ResolvConf): boolean {
+export function coverResolvConf({ search, options }: ResolvConf, onGone: () => void): boolean {
   const lines = [
     ['nameserver', IPV4_NETWORK.dns],
     ['search', ...search],
@@ -38,10 +39,12 @@ export function coverResolvConf({ search, options }: ResolvConf): boolean {
         );
     }
     if (identityOf(RESOLV_CONF_PATH) === cover) return;
+    const wasCovered = cover !== undefined;
     cover = attempt(() => {
       coverFile(RESOLV_CONF_PATH, text);
       return identityOf(RESOLV_CONF_PATH);
     });
+    if (wasCovered && cover === undefined) onGone();
   };
   renew();
   return cover !== undefined;

@@ -3,7 +3,7 @@
  * host's sockets. Forwards go from socket to socket, past the stack.
  */
 import { constants } from 'node:os';
-import { sleep } from '../base/abort.js';
+import { onAbort, sleep } from '../base/abort.js';
 import { GUEST_ADDRESSES, type Side } from '../base/destination.js';
 import { PortmuxError, toPortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
@@ -34,6 +34,11 @@ export interface RunPlan extends Pick<ServiceOptions, 'control' | 'logger'> {
   readonly pcap: string | undefined;
 }
 
+export interface RunResult extends Outcome {
+  /** Whether portmux itself has had SIGINT. */
+  readonly hadSigint: boolean;
+}
+
 const DRAIN_POLL_MS = 5;
 
 function forwardTable(service: Service, sandbox: Sandbox): ForwardTable {
@@ -61,14 +66,16 @@ function forwardTable(service: Service, sandbox: Sandbox): ForwardTable {
 }
 
 /** Where there is no resolv.conf to cover, libc asks the machine itself. */
-async function serveDnsOnLoopback({ log }: Service, { io }: Sandbox, toOutside: Intake): Promise<void> {
+async function serveDnsOnLoopback({ log, signal }: Service, { io }: Sandbox, toOutside: Intake): Promise<void> {
   for (const protocol of ['udp', 'tcp'] as const) {
     const end = (side: Side, address: string): ForwardSpec['to'] => ({
       side,
       first: { protocol, address, port: DNS_PORT },
       count: 1,
     });
-    await bindForward(io, log, { from: end('guest', '127.0.0.1'), to: end('host', IPV4_NETWORK.dns) }, toOutside);
+    const spec = { from: end('guest', '127.0.0.1'), to: end('host', IPV4_NETWORK.dns) };
+    const bound = await bindForward(io, log, spec, toOutside);
+    onAbort(signal, () => bound.close());
   }
 }
 
@@ -80,6 +87,7 @@ class Run {
   private isRunning = false;
   /** A signal that came while there was no command to pass it to. */
   private interruption: PassedSignal | undefined = undefined;
+  private hadSigint = false;
   private outcome: Outcome = { code: 0 };
 
   constructor(plan: RunPlan, service: Service) {
@@ -88,7 +96,7 @@ class Run {
     for (const signal of PASSED_SIGNALS) process.on(signal, () => this.onSignal(signal));
   }
 
-  async toEnd(): Promise<Outcome> {
+  async toEnd(): Promise<RunResult> {
     const { plan, service, sandbox } = this;
     const outbound = new Outbound(service.sockets, plan.rules);
     const table = forwardTable(service, sandbox);
@@ -122,7 +130,7 @@ class Run {
     } finally {
       await sandbox.close();
     }
-    return this.outcome;
+    return { ...this.outcome, hadSigint: this.hadSigint };
   }
 
   private async connect(outbound: Outbound): Promise<void> {
@@ -136,6 +144,8 @@ class Run {
     this.network = new AttachedStack(new TapNic(tapFd), { mtu, intake, capture, log });
     this.network.stack.setSearchDomains(resolvConf.search);
     if (!hasResolvConf) await serveDnsOnLoopback(service, sandbox, intake);
+    // The port may be taken by then, by the command or by us.
+    sandbox.onResolvConfGone = () => void serveDnsOnLoopback(service, sandbox, intake).catch(() => {});
   }
 
   private async runCommand(table: ForwardTable): Promise<void> {
@@ -173,6 +183,7 @@ class Run {
   }
 
   private onSignal(signal: PassedSignal): void {
+    this.hadSigint ||= signal === 'SIGINT';
     if (this.isRunning) this.sandbox.signal(signal);
     else if (signal !== 'SIGWINCH') this.interruption ??= signal;
   }
@@ -183,6 +194,6 @@ class Run {
 }
 
 /** Rejects if portmux itself fails. */
-export async function run(plan: RunPlan): Promise<Outcome> {
+export async function run(plan: RunPlan): Promise<RunResult> {
   return new Run(plan, await Service.create('run', plan)).toEnd();
 }

@@ -12,6 +12,7 @@ import { once } from 'node:events';
 import { closeSync, readFileSync, writeFileSync } from 'node:fs';
 import type { Duplex, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
+import { isatty } from 'node:tty';
 import { attempt } from '../base/attempt.js';
 import { type PortmuxError, SystemError, toPortmuxError, whileDoing } from '../base/errors.js';
 import { errorFromFields } from '../base/untrusted.js';
@@ -20,6 +21,7 @@ import type { Io } from '../io/io.js';
 import { parcelSockets, receiveParcel } from '../io/linux/descriptor-passing.js';
 import { ForeignSockets } from '../io/linux/foreign-sockets.js';
 import { linuxIoWith } from '../io/linux/io.js';
+import { foregroundTerminal } from '../io/linux/processes.js';
 import { explainEarlyEnd, namespaceError } from './diagnosis.js';
 import {
   INIT_COMMAND,
@@ -63,9 +65,21 @@ function ownList(name: 'cmdline' | 'environ'): string[] {
   return readFileSync(`/proc/self/${name}`, 'latin1').split('\0').slice(0, -1);
 }
 
+/**
+ * When dash or ash ends, it gives the terminal back to the group that it began in, and fails if its PID namespace has
+ * no number for that group. So an interactive one begins in a group of its own, which it would make anyway. Other
+ * commands have to stay in ours, to share the terminal with the rest of a pipeline or a script.
+ */
+function isInteractiveShell([name = '', ...args]: readonly string[]): boolean {
+  const readsCommands = /(^|\/)(sh|dash|ash)$/.test(name) && args.every((arg) => /^-[ilsuvx]+$/.test(arg));
+  return readsCommands && isatty(2) && foregroundTerminal() === 0;
+}
+
 export class Sandbox {
   /** Its sockets are in the command's network. */
   readonly io: Io;
+  /** Called when the host's resolv.conf is removed, and its cover with it. */
+  onResolvConfGone: () => void = () => {};
   private readonly child: ChildProcess;
   private readonly socket: Duplex;
   private readonly parcels: number;
@@ -118,12 +132,12 @@ export class Sandbox {
 
   /** The command is the last `count` arguments of this process. Resolves when nothing is left running inside. */
   async runCommand(count: number): Promise<Outcome> {
-    sendMessage(this.socket, {
-      type: 'start',
-      argv: ownList('cmdline').slice(-count),
-      environment: ownList('environ'),
-    });
+    const argv = ownList('cmdline').slice(-count);
+    const takesTerminal = isInteractiveShell(argv);
+    sendMessage(this.socket, { type: 'start', argv, environment: ownList('environ'), takesTerminal });
     const { code, error } = await this.expect('ended');
+    // The terminal can be taken back only from a group that has gone, and this one is init's.
+    if (takesTerminal) await this.close();
     return { code, error: error && errorFromFields(error) };
   }
 
@@ -141,6 +155,10 @@ export class Sandbox {
   private async expect<Type extends Report['type']>(type: Type): Promise<Report & { type: Type }> {
     const { value: report } = await this.reports.next();
     if (report?.type === type) return report as Report & { type: Type };
+    if (report?.type === 'resolv-conf-gone') {
+      this.onResolvConfGone();
+      return this.expect(type);
+    }
     if (report?.type !== 'failed') throw explainEarlyEnd(await this.stderr);
     const error = errorFromFields(report.error);
     // Ubuntu lets the namespace be made, and then refuses whatever is done in it.

@@ -19,6 +19,7 @@ const capset = declare('int capset(uintptr_t, uintptr_t)');
 const prctl = declare('int prctl(int, long, long, long, long)');
 const tcsetpgrp = declare('int tcsetpgrp(int, int)');
 const tcgetpgrp = declare('int tcgetpgrp(int)');
+const setpgid = declare('int setpgid(int, int)');
 const getpgid = declare('int getpgid(int)');
 const signal = declare('uintptr_t signal(int, uintptr_t)');
 const exit = declare<(code: number) => never>('void _exit(int)');
@@ -28,6 +29,7 @@ const OPAQUE_BYTES = 512;
 /** POSIX_SPAWN_SETSIGDEF, and POSIX_SPAWN_SETSIGMASK, whose mask is empty from the start. */
 const RESET_SIGNALS = 0x4 | 0x8;
 const WNOHANG = 1;
+const SIG_DFL = 0;
 const SIG_IGN = 1;
 const PR_SET_DUMPABLE = 4;
 const CAPABILITY_VERSION_3 = 0x20080522;
@@ -96,13 +98,24 @@ export function sharesProcessGroup(pid: number): boolean {
   return getpgid(pid) === getpgid(0);
 }
 
+/** The standard descriptor of the terminal that has our process group in its foreground. */
+export function foregroundTerminal(): number | undefined {
+  return [0, 1, 2].find((fd) => tcgetpgrp(fd) === getpgid(0));
+}
+
+/** Starts a process group, in the foreground of the terminal on standard input. */
+export function takeTerminal(): void {
+  signal(constants.signals.SIGTTOU, SIG_IGN);
+  if (setpgid(0, 0) === 0) tcsetpgrp(0, getpgid(0));
+}
+
 /**
  * Returns the function that makes our process group the terminal's foreground again, if it is that now. A shell in a
  * PID namespace takes the terminal, and cannot name our group to give it back.
  */
 export function rememberForeground(): () => void {
   const group = getpgid(0);
-  const terminal = [0, 1, 2].find((fd) => tcgetpgrp(fd) === group);
+  const terminal = foregroundTerminal();
   return () => {
     if (terminal === undefined) return;
     const present = tcgetpgrp(terminal);
@@ -119,6 +132,16 @@ function groupExists(group: number): boolean {
   } catch (error) {
     return (error as NodeJS.ErrnoException).code !== 'ESRCH';
   }
+}
+
+/**
+ * A shell that has had Ctrl-C ends its script only if its child dies of that signal: an exit code, even 130, tells it
+ * that the child has dealt with it. Returns if no terminal can have sent the signal.
+ */
+export function dieOfCtrlC(): void {
+  if (foregroundTerminal() === undefined) return;
+  signal(constants.signals.SIGINT, SIG_DFL);
+  process.kill(process.pid, 'SIGINT');
 }
 
 /** Node's own exit would put the terminal's modes back, although they are the command's, or a pager's, by now. */
