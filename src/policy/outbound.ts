@@ -27,6 +27,9 @@ const CLOSED_BLOCKS = Object.entries({
   // Clouds keep a machine's credentials at such an address.
   '169.254.0.0/16': 'link-local addresses are closed to the guest',
   'fe80::/10': 'link-local addresses are closed to the guest',
+  // Those of AWS and of Google Cloud, where IPv6 is all that a machine has.
+  'fd00:ec2::/32': "a cloud's metadata service is closed to the guest",
+  'fd20:ce::254/128': "a cloud's metadata service is closed to the guest",
   '224.0.0.0/4': 'multicast is not carried',
   'ff00::/8': 'multicast is not carried',
   '255.255.255.255/32': 'broadcast is not carried',

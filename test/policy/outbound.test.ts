@@ -42,6 +42,7 @@ t.test('the closed kinds stay closed in every spelling, whatever --allow-host sa
   const kinds = [
     [/loopback/, ['127.0.0.1', '127.255.255.254', '0.0.0.0', '0.1.2.3', '::', '::1', '0:0:0:0:0:0:0:1']],
     [/loopback/, ['::ffff:127.0.0.1', '::ffff:7f00:2', '::ffff:0.0.0.0', '::127.0.0.1', '::7f00:1']],
+    [/metadata service/, ['fd00:ec2::254', 'fd20:ce::254']],
     [/link-local/, ['169.254.0.1', '169.254.255.254', '::ffff:169.254.0.1', 'fe80::1', 'FEBF::1']],
     [/multicast|broadcast/, ['224.0.0.1', '239.255.255.250', 'ff02::1', '255.255.255.255']],
     [/own network/, ['10.0.2.15', '10.0.2.3', '10.0.2.255', 'fd00::15', 'fd00::3', '::ffff:10.0.2.4']],
