@@ -16,7 +16,10 @@ await Promise.all([
     // CommonJS spares each process the start-up time and memory of Node's ES module loader.
     format: 'cjs',
     supported: { 'dynamic-import': false },
-    external: ['koffi'],
+    define: { 'import.meta.url': 'moduleUrl' },
+    banner: { js: "'use strict';const moduleUrl = require('node:url').pathToFileURL(__filename).href;" },
+    // ws uses the last two if they happen to be installed.
+    external: ['koffi', 'bufferutil', 'utf-8-validate'],
   }),
   build({
     ...shared,

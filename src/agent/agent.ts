@@ -4,8 +4,8 @@
  */
 import { PortmuxError } from '../base/errors.js';
 import { printable } from '../base/untrusted.js';
-import { type ChannelOptions, planChannel } from '../channel/address.js';
 import { DEFAULT_GUEST_NAME } from '../channel/link.js';
+import { type ChannelOptions, planChannel } from '../channel/plan.js';
 import { loadLinuxFor } from '../io/load.js';
 import { linkAttachment, newLink } from '../service/link-attachment.js';
 import { type Running, Service, type ServiceOptions } from '../service/service.js';
@@ -14,7 +14,7 @@ import { agentMethods } from './methods.js';
 import { type NicOptions, planNic } from './nic-options.js';
 import { ReverseListeners } from './reverse-listeners.js';
 
-export interface AgentOptions extends ServiceOptions, Omit<ChannelOptions, 'exec'>, NicOptions {
+export interface AgentOptions extends ServiceOptions, Omit<ChannelOptions, 'exec' | 'via'>, NicOptions {
   /** The guest's name, `guest` by default. A new agent takes over from one of the same name. */
   name?: string | undefined;
 }
@@ -32,25 +32,31 @@ async function refuseChange(): Promise<never> {
   );
 }
 
-/** Resolves once its sockets are open. The host may come before or after. */
-export async function startAgent(options: AgentOptions): Promise<Agent> {
+/**
+ * `onChannel` hears of each channel's beginning and end.
+ * @internal
+ */
+export async function startAgentWith(options: AgentOptions, onChannel: (isUp: boolean) => void): Promise<Agent> {
   const { name = DEFAULT_GUEST_NAME } = options;
   if (!NAME.test(name)) {
     const hint = 'Use up to 63 letters, digits, dots, dashes and underscores, as in --name db-1.';
     throw new PortmuxError('BAD_OPTION', `"${printable(name)}" cannot be a guest's name`, hint);
   }
-  const plan = planChannel({ ...options, exec: undefined });
+  const plan = planChannel({ ...options, exec: undefined, via: undefined });
   const nic = planNic(options);
   const service = await Service.create('agent', options);
-  const link = newLink(service, 'agent', name);
+  const link = newLink(service, 'agent', plan, name);
   const listeners = new ReverseListeners(service, link);
   let network: GuestNetwork | undefined;
   return service.start({
-    attachment: linkAttachment(link, plan, {
+    attachment: linkAttachment(link, {
       intake: service.intake(service.sockets, 'guest'),
       methods: agentMethods(listeners, service.sockets, (domains) => network?.stack.setSearchDomains(domains)),
-      onUp: () => {},
-      onDown: (error) => listeners.onDown(error),
+      onUp: () => onChannel(true),
+      onDown(error) {
+        listeners.onDown(error);
+        onChannel(false);
+      },
     }),
     forwards: { list: () => listeners.list(), expose: refuseChange, unexpose: refuseChange },
     async prepare() {
@@ -65,4 +71,9 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
       network?.close();
     },
   });
+}
+
+/** Resolves once its sockets are open. The host may come before or after. */
+export function startAgent(options: AgentOptions): Promise<Agent> {
+  return startAgentWith(options, () => {});
 }

@@ -33,8 +33,16 @@ export const LIMITS = {
   maxPipes: 8,
   /** The most that an ordinary user may give one pipe. */
   pipeBytes: 1 * MiB,
-  /** Connections to a channel's socket that have not finished the handshake. The oldest gives way. */
-  pendingHandshakes: 16,
+  /** Connections to a channel's socket that have not finished the handshake. The oldest from the busiest address gives way. */
+  pendingHandshakes: 64,
+  /** What a channel that can be resumed keeps unacknowledged before it counts as congested. The windows bound it too. */
+  resumeBufferBytes: 32 * MiB,
+  /** One WebSocket message from the peer. portmux sends 64 KiB at most. */
+  webSocketMessageBytes: 1 * MiB,
+  /** What the shell of `--via` may print before the agent speaks. */
+  bannerBytes: 256 * KiB,
+  /** Frames that wait for a slow hypervisor. More are dropped. */
+  nicBacklogBytes: 16 * MiB,
   /** A request body on the control socket. */
   controlBodyBytes: 64 * KiB,
   /** A name, path or message from the peer, when it is printed. */
@@ -72,8 +80,10 @@ export const LIMITS = {
   channelWaitMs: 10_000,
   /** A peer on a socket has this long to send its handshake. */
   handshakeMs: 10_000,
-  /** The same for `--exec`, whose command may have to log in first. */
+  /** The same for `--exec` and `--via`, whose command may have to log in first. */
   execHandshakeMs: 60_000,
+  /** The most that `--resume` takes: a week. */
+  resumeMs: 604_800_000,
   /** A silent peer is pinged this often. */
   pingIntervalMs: 2_000,
   /** A peer that is silent for this long, pings included, is frozen. */

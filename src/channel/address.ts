@@ -1,60 +1,115 @@
 /**
- * How the two ends find each other.
+ * The spelling of `--listen` and `--connect`.
  */
-import { PortmuxError } from '../base/errors.js';
+import { attempt } from '../base/attempt.js';
+import { explainingFaults, SpellingFault } from '../base/spelling.js';
 
-/** Exactly one of these is given. */
-export interface ChannelOptions {
-  /** Wait for the peer at this address: `unix:PATH`, or a bare path. */
-  listen?: string | undefined;
-  /** Connect to the peer at this address, again and again for as long as it takes. */
-  connect?: string | undefined;
-  /** Use this process's standard input and output. When they close, the host or agent stops. */
-  stdio?: boolean | undefined;
-  /** Run this shell command and use its standard input and output. It is run again when it ends. Host only. */
-  exec?: string | undefined;
+export interface NetworkAddress {
+  readonly kind: 'network';
+  readonly scheme: 'tcp' | 'tls' | 'ws' | 'wss';
+  /** A name or an IP address, without brackets. */
+  readonly host: string;
+  readonly port: number;
+  readonly url: URL;
 }
 
-export type ChannelPlan =
-  | { readonly kind: 'listen' | 'connect'; readonly path: string }
-  | { readonly kind: 'stdio' }
-  | { readonly kind: 'exec'; readonly command: string };
+export type ChannelAddress =
+  | NetworkAddress
+  /** A Unix socket or a named pipe. */
+  | { readonly kind: 'local'; readonly path: string }
+  | { readonly kind: 'serial'; readonly path: string }
+  | { readonly kind: 'vsock'; readonly cid: number | undefined; readonly port: number }
+  /** The Unix socket by which Firecracker and Cloud Hypervisor show a guest's vsock. */
+  | { readonly kind: 'hybrid-vsock'; readonly path: string; readonly port: number };
 
-const EXAMPLE = '--listen unix:/tmp/portmux.sock';
+const DEFAULT_PORTS: Readonly<Record<string, number>> = { ws: 80, wss: 443 };
+/** One below VMADDR_PORT_ANY and VMADDR_CID_ANY. */
+const MAX_VSOCK_NUMBER = 2 ** 32 - 2;
 
-function parseAddress(option: string, text: string): string {
-  const path = text.replace(/^unix:(\/\/(?=\/))?/, '');
-  const hint = `Give a Unix socket, as in --${option} unix:/tmp/portmux.sock.`;
-  if (path === '') throw new PortmuxError('BAD_OPTION', `--${option} "${text}" has no path`, hint);
-  // A drive letter is no scheme. A bare number is what vpnkit takes for a vsock port.
-  if (path === text && /^([a-z\d.[\]-]{2,}:|:|\d+$)/i.test(text)) {
-    throw new PortmuxError('BAD_OPTION', `--${option} "${text}" is no kind of channel that portmux has`, hint);
-  }
+function parsePath(path: string): string {
+  if (path === '') throw new SpellingFault('it has no path');
   return path;
 }
 
-export function planChannel(options: ChannelOptions): ChannelPlan {
-  const { listen, connect, stdio, exec } = options;
-  const given = Object.entries({ listen, connect, stdio: stdio || undefined, exec }).filter(
-    ([, value]) => value !== undefined,
-  );
-  if (given.length === 0) throw new PortmuxError('BAD_OPTION', 'no channel is given', `Add one, such as ${EXAMPLE}.`);
-  if (given.length > 1) {
-    const names = given.map(([name]) => `--${name}`).join(' and ');
-    throw new PortmuxError('BAD_OPTION', `${names} cannot be combined`, `Give one channel, such as ${EXAMPLE}.`);
-  }
-  if (listen !== undefined) return { kind: 'listen', path: parseAddress('listen', listen) };
-  if (connect !== undefined) return { kind: 'connect', path: parseAddress('connect', connect) };
-  if (exec === undefined) return { kind: 'stdio' };
-  if (exec.trim() !== '') return { kind: 'exec', command: exec };
-  throw new PortmuxError(
-    'BAD_OPTION',
-    '--exec has no command',
-    'Give one, as in --exec "ssh vm portmux agent --stdio".',
-  );
+function parseNetwork(scheme: NetworkAddress['scheme'], text: string): NetworkAddress {
+  const url = attempt(() => new URL(text));
+  const isWeb = scheme in DEFAULT_PORTS;
+  const port = url?.port ? Number(url.port) : DEFAULT_PORTS[scheme];
+  if (!url?.hostname || port === undefined) throw new SpellingFault('it needs a host and a port from 0 to 65535');
+  if (url.hash || (!isWeb && (url.search || url.pathname.length > 1)))
+    throw new SpellingFault('it has text after the port');
+  return { kind: 'network', scheme, host: url.hostname.replace(/^\[|\]$/g, ''), port, url };
 }
 
-export function describeChannel(plan: ChannelPlan): string {
-  if (plan.kind === 'stdio') return 'stdio';
-  return plan.kind === 'exec' ? `exec ${plan.command}` : `${plan.kind} unix:${plan.path}`;
+function parseVsockNumber(text: string): number {
+  if (!/^\d+$/.test(text) || Number(text) > MAX_VSOCK_NUMBER) throw new SpellingFault(`"${text}" is no vsock number`);
+  return Number(text);
+}
+
+function parseVsock(text: string): ChannelAddress {
+  const colon = text.lastIndexOf(':');
+  const place = text.slice(0, Math.max(colon, 0));
+  const port = parseVsockNumber(text.slice(colon + 1));
+  if (place.includes('/')) return { kind: 'hybrid-vsock', path: place, port };
+  return { kind: 'vsock', cid: colon < 0 ? undefined : parseVsockNumber(place), port };
+}
+
+function parseParts(text: string): ChannelAddress {
+  // A drive letter is no scheme.
+  const [, name, rest = ''] = /^([a-z\d.[\]-]{2,}|):(.*)$/is.exec(text) ?? [];
+  const scheme = name?.toLowerCase();
+  switch (scheme) {
+    case 'tcp':
+    case 'tls':
+    case 'ws':
+    case 'wss':
+      return parseNetwork(scheme, text);
+    case 'unix':
+      return { kind: 'local', path: parsePath(rest.replace(/^\/\/(?=\/)/, '')) };
+    case 'pipe':
+      if (process.platform !== 'win32') throw new SpellingFault('named pipes exist only on Windows');
+      return { kind: 'local', path: `\\\\.\\pipe\\${parsePath(rest).replace(/^\\\\[.?]\\pipe\\/, '')}` };
+    case 'serial':
+      return { kind: 'serial', path: parsePath(rest) };
+    case 'vsock':
+      return parseVsock(rest.replace(/^\/\/(?=\d)/, ''));
+    default:
+      // A bare number is what vpnkit takes for a vsock port.
+      if (scheme !== undefined || /^\d+$/.test(text))
+        throw new SpellingFault('it is no kind of channel that portmux has');
+      return { kind: 'local', path: parsePath(text) };
+  }
+}
+
+export function parseChannelAddress(option: string, text: string): ChannelAddress {
+  const hint = `Write it like --${option} unix:/tmp/portmux.sock, or with tcp://HOST:PORT, tls://, ws://, wss://, vsock:PORT or serial:PATH.`;
+  // Checked first, so that no error repeats a password.
+  if (/^\w+:\/\/[^/]*@/.test(text)) {
+    return explainingFaults(
+      `bad --${option}`,
+      'Give the token in $PORTMUX_TOKEN or with --token-file.',
+      refuseCredentials,
+      'BAD_OPTION',
+    );
+  }
+  return explainingFaults(`bad --${option} "${text}"`, hint, () => parseParts(text), 'BAD_OPTION');
+}
+
+function refuseCredentials(): never {
+  throw new SpellingFault('an address cannot hold a user or a password');
+}
+
+export function formatChannelAddress(address: ChannelAddress): string {
+  switch (address.kind) {
+    case 'network':
+      return address.url.href;
+    case 'local':
+      return `unix:${address.path}`;
+    case 'serial':
+      return `serial:${address.path}`;
+    case 'vsock':
+      return `vsock:${address.cid === undefined ? '' : `${address.cid}:`}${address.port}`;
+    case 'hybrid-vsock':
+      return `vsock:${address.path}:${address.port}`;
+  }
 }

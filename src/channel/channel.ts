@@ -1,16 +1,14 @@
 /**
- * A multiplexer with the clocks that it does not read itself: the handshake's deadline, the pings, and the patience
- * for its last frames.
+ * A multiplexer with the clocks that it does not read itself: the pings, the wait for a resume, and the patience for
+ * its last frames.
  */
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Transport } from '../io/connection.js';
-import type { Timers } from '../io/timers.js';
+import { countDown, type Timers } from '../io/timers.js';
 import { Mux, type MuxEvents, type MuxOptions } from '../mux/mux.js';
 
 export interface ChannelSettings extends MuxOptions {
-  /** Without one, the peer may take as long as it likes. */
-  readonly handshakeMs?: number | undefined;
   readonly timers: Timers;
 }
 
@@ -18,46 +16,50 @@ export class Channel {
   readonly mux: Mux;
   /** Resolves with why the channel ended, once its transport has closed. */
   readonly closed: Promise<PortmuxError>;
-  private deadline: NodeJS.Timeout | undefined;
-  private stopPings: (() => void) | undefined;
+  private readonly timers: Timers;
+  private stopTicks: (() => void) | undefined;
 
-  /** Owns the transport. Nothing happens until `mux.start()`. */
+  /** Owns the transport. Nothing happens until the multiplexer is started. */
   constructor(transport: Transport, settings: ChannelSettings, listener: Omit<MuxEvents, 'onReleased'>) {
+    this.timers = settings.timers;
     let resolve: (error: PortmuxError) => void;
+    let patience: NodeJS.Timeout | undefined;
     this.closed = new Promise((settle) => {
       resolve = settle;
     });
     const onReleased = (): void => {
-      clearTimeout(this.deadline);
+      clearTimeout(patience);
       resolve(this.mux.error as PortmuxError);
     };
     this.mux = new Mux(transport, settings, {
       onReady: (peer) => {
-        clearTimeout(this.deadline);
-        if (peer.features.has('ping'))
-          this.stopPings = settings.timers.every(LIMITS.pingIntervalMs, () => this.mux.tick());
+        this.keepAlive();
         listener.onReady(peer);
       },
       onStream: (stream) => listener.onStream(stream),
       onEnd: (error) => {
-        this.stopPings?.();
-        this.setDeadline(LIMITS.stopGraceMs, () => {
+        this.stopTicks?.();
+        patience = setTimeout(() => {
           transport.reset(error);
           onReleased();
-        });
+        }, LIMITS.stopGraceMs);
         listener.onEnd(error);
       },
       onReleased,
     });
-    const { handshakeMs } = settings;
-    if (handshakeMs === undefined) return;
-    this.setDeadline(handshakeMs, () =>
-      this.mux.close(new PortmuxError('TIMED_OUT', `the peer sent no handshake within ${handshakeMs / 1000} s`)),
-    );
   }
 
-  private setDeadline(delayMs: number, action: () => void): void {
-    clearTimeout(this.deadline);
-    this.deadline = setTimeout(action, delayMs);
+  /** Also ends a wait for a resume. */
+  keepAlive(): void {
+    this.stopTicks?.();
+    if (this.mux.peer?.features.has('ping'))
+      this.stopTicks = this.timers.every(LIMITS.pingIntervalMs, () => this.mux.tick());
+  }
+
+  /** Ends the channel unless `keepAlive` is called in time. */
+  awaitResume(seconds: number, cause: PortmuxError): void {
+    this.stopTicks?.();
+    const error = new PortmuxError(cause.code, `${cause.message}, and it was not back within ${seconds} s`);
+    this.stopTicks = countDown(this.timers, seconds * 1000, () => this.mux.close(error));
   }
 }

@@ -1,5 +1,6 @@
 /**
- * The ways of getting a transport: listening, connecting, running a command, and standard input and output.
+ * The ways of getting one transport after another: listening, connecting, running a command, and standard input and
+ * output.
  */
 import { isatty } from 'node:tty';
 import { onAbort, sleep } from '../base/abort.js';
@@ -8,22 +9,38 @@ import { LIMITS } from '../base/limits.js';
 import type { Log } from '../base/log.js';
 import type { Transport } from '../io/connection.js';
 import type { Io } from '../io/io.js';
-import { listenOnPath, socketPathError } from '../io/socket-file.js';
-import type { ChannelPlan } from './address.js';
+import { type ChannelAddress, formatChannelAddress } from './address.js';
+import { type Carrier, loadCarrier, type Opening } from './carriers/carrier.js';
+import { Dialogue, isHangUp } from './dialogue.js';
+import type { ChannelPlan } from './plan.js';
 
-export interface Outcome {
+/** A transport on its way to being a channel. */
+export interface Arrival {
+  /** Called at once. */
+  readonly open: Opening;
+  readonly countsDown: boolean;
+  /** Without one, the peer may take as long as it likes. */
+  readonly handshakeMs: number | undefined;
+  readonly source?: string | undefined;
+  /** It may be a hypervisor's socket with a serial line behind it. */
+  readonly maySwitch?: boolean;
+}
+
+export interface Ending {
   readonly error: PortmuxError;
-  /** Whether the handshake was ever completed. The link has then logged the end itself. */
+  /** Whether the handshake was completed. The link has then logged the end itself. */
   readonly metPeer: boolean;
 }
+
+export type Outcome = Ending | { readonly serialLine: Transport };
 
 export interface OpenerContext {
   readonly io: Io;
   readonly log: Log;
   /** No more transports are wanted. */
   readonly signal: AbortSignal;
-  /** Runs a channel over the transport, and resolves when the transport has closed. */
-  serve(transport: Transport, countsDown: boolean, handshakeMs: number | undefined): Promise<Outcome>;
+  /** Runs a channel over the transport, and resolves when the transport has closed or is handed back. */
+  serve(arrival: Arrival): Promise<Outcome>;
 }
 
 export interface Opener {
@@ -31,74 +48,127 @@ export interface Opener {
   readonly finished: Promise<PortmuxError | undefined>;
 }
 
-function isHangUp(error: PortmuxError): boolean {
-  return error.code === 'CHANNEL_CLOSED' || error.code === 'CONNECTION_RESET';
+/** With `isSerial`, it is known beforehand that the transport is a serial line. */
+async function serveToEnd(context: OpenerContext, arrival: Arrival, isSerial = false): Promise<Ending> {
+  const outcome = isSerial
+    ? { serialLine: (await arrival.open(context.signal)).release() }
+    : await context.serve(arrival);
+  return 'serialLine' in outcome ? (await import('./serial.js')).serveLine(context, outcome.serialLine) : outcome;
 }
 
-async function listen({ io, log, signal, serve }: OpenerContext, path: string): Promise<Opener> {
-  const listener = await listenOnPath(path, () =>
-    io.listenTransport(
-      { protocol: 'unix', path },
-      {
-        async onConnection(transport) {
-          const { error, metPeer } = await serve(transport, false, LIMITS.handshakeMs);
-          // One that hangs up without a word was only looking whether the socket is alive.
-          if (!metPeer && !isHangUp(error) && !signal.aborted) log.warn(whileDoing('refused a channel', error));
-        },
-        onRefusal: (error) => log.warn(whileDoing('refused a channel', error)),
-      },
-    ),
-  );
-  return { finished: new Promise((resolve) => onAbort(signal, () => resolve(void listener.close()))) };
+async function listen(context: OpenerContext, carrier: Carrier, address: ChannelAddress): Promise<Opener> {
+  const { log, signal } = context;
+  const running = new Set<Promise<void>>();
+  const serveClient = async (open: Opening, source: string | undefined): Promise<void> => {
+    const arrival = {
+      open,
+      source,
+      countsDown: false,
+      handshakeMs: LIMITS.handshakeMs,
+      maySwitch: address.kind === 'local',
+    };
+    const { error, metPeer } = await serveToEnd(context, arrival, address.kind === 'serial').catch(failure);
+    // One that hangs up without a word was only looking whether the socket is alive.
+    if (!metPeer && !isHangUp(error) && !signal.aborted)
+      log.warn(whileDoing(`refused a channel${source ? ` from ${source}` : ''}`, error));
+  };
+  const listener = await carrier.listen({
+    onClient(open, source) {
+      const served = serveClient(open, source).finally(() => running.delete(served));
+      running.add(served);
+    },
+    onRefusal: (error) => log.warn(whileDoing('refused a channel', error)),
+  });
+  if (address.kind === 'network' && address.port === 0) address.url.port = `${listener.port}`;
+  const stopped = new Promise((resolve) => onAbort(signal, () => resolve(listener.close())));
+  return { finished: stopped.then(() => Promise.all(running)).then(() => undefined) };
 }
 
-/** Runs `attempt` until the signal is aborted, with pauses that grow while the attempts stay short. */
-async function repeat({ signal, log }: OpenerContext, attempt: () => Promise<void>): Promise<undefined> {
+function failure(thrown: unknown): Ending {
+  return { error: toPortmuxError(thrown), metPeer: false };
+}
+
+/** Runs `attempt` until the signal is aborted, with pauses that grow while the attempts stay short and fruitless. */
+export async function repeat(
+  { signal, log }: OpenerContext,
+  attempt: () => Promise<Ending | undefined>,
+): Promise<undefined> {
   let pauseMs: number = LIMITS.reconnectMinMs;
   while (!signal.aborted) {
     const began = performance.now();
-    await attempt().catch((error) => log.warn(whileDoing('cannot make a channel', toPortmuxError(error))));
-    if (performance.now() - began > LIMITS.reconnectMaxMs) pauseMs = LIMITS.reconnectMinMs;
+    const ending = await attempt().catch(
+      (error) => void log.warn(whileDoing('cannot make a channel', toPortmuxError(error))),
+    );
+    const wasCut = ending?.metPeer && isHangUp(ending.error);
+    if (wasCut || performance.now() - began > LIMITS.reconnectMaxMs) pauseMs = LIMITS.reconnectMinMs;
     await sleep(pauseMs, signal).catch(() => {});
     pauseMs = Math.min(pauseMs * 2, LIMITS.reconnectMaxMs);
   }
 }
 
-function connect(context: OpenerContext, path: string): Opener {
-  const { io, log, signal, serve } = context;
-  const attempt = `cannot connect to ${path}`;
-  const unfit = socketPathError(path);
-  if (unfit) throw whileDoing(attempt, unfit);
+function connect(context: OpenerContext, open: Opening, address: ChannelAddress): Opener {
+  const { log, signal } = context;
+  const place = formatChannelAddress(address);
+  const arrival = { open, countsDown: true, handshakeMs: LIMITS.handshakeMs, maySwitch: address.kind === 'local' };
   let saidWaiting = false;
   const finished = repeat(context, async () => {
-    const { error, metPeer } = await serve(io.connectTransport({ protocol: 'unix', path }), true, LIMITS.handshakeMs);
+    const ending = await serveToEnd(context, arrival, address.kind === 'serial').catch(failure);
+    const { error, metPeer } = ending;
     if (metPeer || signal.aborted) {
       saidWaiting = false;
     } else if (error.code !== 'CONNECTION_REFUSED' && !isHangUp(error)) {
-      log.warn(whileDoing(attempt, error));
+      log.warn(whileDoing(`cannot connect to ${place}`, error));
     } else if (!saidWaiting) {
       saidWaiting = true;
-      log.info(`waiting for a peer to listen on ${path}`);
+      log.info(`waiting for a peer at ${place}`);
     }
+    return ending;
   });
   return { finished };
 }
 
-async function exec(context: OpenerContext, command: string): Promise<Opener> {
-  const { io, log, signal, serve } = context;
+async function openAddress(context: OpenerContext, plan: ChannelPlan & { address: ChannelAddress }): Promise<Opener> {
+  const { address } = plan;
+  if (address.kind === 'serial') {
+    const device = await (await import('./serial.js')).deviceOpening(address.path);
+    if (device) return connect(context, device, address);
+  }
+  const carrier = await loadCarrier(context.io, address, plan.secrets);
+  return plan.kind === 'listen' ? listen(context, carrier, address) : connect(context, carrier.connect, address);
+}
+
+/** `prepare` makes an agent of the command, if it is none yet. */
+async function runCommand(
+  context: OpenerContext,
+  option: string,
+  command: string,
+  prepare?: (dialogue: Dialogue) => Promise<void>,
+): Promise<Opener> {
+  const { io, log, signal } = context;
   const { startChild } = await import('./child.js');
   const finished = repeat(context, async () => {
     const child = startChild(io, command);
-    const { error, metPeer } = await serve(child.transport, false, LIMITS.execHandshakeMs);
+    const open: Opening = async (signal) => {
+      const dialogue = new Dialogue(child.transport, signal);
+      await prepare?.(dialogue);
+      return dialogue;
+    };
+    const { error, metPeer } = await serveToEnd(context, {
+      open,
+      countsDown: false,
+      handshakeMs: LIMITS.execHandshakeMs,
+    });
     const ending = await child.stop();
-    if (signal.aborted) return;
-    if (!metPeer && !isHangUp(error)) log.warn(whileDoing('the command of --exec is no agent', error));
-    else log.warn(new PortmuxError('CHANNEL_CLOSED', `the command of --exec ${ending}; running it again`));
+    if (signal.aborted) return undefined;
+    if (!metPeer && !isHangUp(error))
+      log.warn(whileDoing(`the command of ${option} ${prepare ? 'starts' : 'is'} no agent`, error));
+    else log.warn(new PortmuxError('CHANNEL_CLOSED', `the command of ${option} ${ending}; running it again`));
+    return undefined;
   });
   return { finished };
 }
 
-function stdio({ io, signal, serve }: OpenerContext, countsDown: boolean): Opener {
+function stdio(context: OpenerContext, countsDown: boolean): Opener {
   if (isatty(0) || isatty(1)) {
     throw new PortmuxError(
       'BAD_OPTION',
@@ -106,10 +176,15 @@ function stdio({ io, signal, serve }: OpenerContext, countsDown: boolean): Opene
       'Let the peer start this command, as in: portmux host --exec "ssh -T vm portmux agent --stdio"',
     );
   }
-  const served = serve(io.stdioTransport(), countsDown, undefined);
+  const transport = context.io.stdioTransport();
+  const served = serveToEnd(context, {
+    open: async (signal) => new Dialogue(transport, signal),
+    countsDown,
+    handshakeMs: undefined,
+  });
   return {
     finished: served.then(({ error }) =>
-      signal.aborted || isHangUp(error) || error.code === 'STOPPED' ? undefined : error,
+      context.signal.aborted || isHangUp(error) || error.code === 'STOPPED' ? undefined : error,
     ),
   };
 }
@@ -118,11 +193,17 @@ function stdio({ io, signal, serve }: OpenerContext, countsDown: boolean): Opene
 export async function startOpener(context: OpenerContext, plan: ChannelPlan, isAgent: boolean): Promise<Opener> {
   switch (plan.kind) {
     case 'listen':
-      return listen(context, plan.path);
     case 'connect':
-      return connect(context, plan.path);
+      return openAddress(context, plan);
     case 'exec':
-      return exec(context, plan.command);
+      return runCommand(context, '--exec', plan.command);
+    case 'via':
+      return runCommand(
+        context,
+        '--via',
+        `${plan.command.trim()} sh`,
+        (await import('./via.js')).agentSender(context.log, plan.resume?.seconds !== 0),
+      );
     case 'stdio':
       return stdio(context, isAgent);
   }

@@ -18,6 +18,11 @@ export function pathValue(text: string): string {
   return text;
 }
 
+/** Parses an option. Whoever knows its range refuses what is no whole number. */
+export function numberValue(text: string): number {
+  return /^\d+$/.test(text) ? Number(text) : Number.NaN;
+}
+
 export function withClientOptions(command: Command): Command {
   return command.option('--control <path>', CONTROL_HELP, pathValue).option('--json', 'print the result as JSON');
 }

@@ -2,9 +2,9 @@
  * What `portmux host` and `portmux agent` share: their options, and running until a signal comes.
  */
 import { type Command, Option } from 'commander';
-import { type ChannelOptions, planChannel } from '../channel/address.js';
+import type { ChannelOptions } from '../channel/plan.js';
 import type { Running, ServiceOptions } from '../service/service.js';
-import { pathValue } from './client-options.js';
+import { numberValue, pathValue } from './client-options.js';
 import type { LogOptions } from './logger.js';
 
 export interface DaemonOptions extends ChannelOptions, LogOptions {
@@ -17,9 +17,21 @@ export const LAST_OUTPUT_MS = 500;
 
 export function withChannelOptions(command: Command): Command {
   return command
-    .option('--listen <addr>', 'wait for the peer at unix:PATH')
-    .option('--connect <addr>', 'connect to the peer at unix:PATH, and keep trying')
-    .option('--stdio', 'use standard input and output as the channel');
+    .option(
+      '--listen <addr>',
+      'wait for the peer at unix:PATH, tcp://HOST:PORT, tls://, ws://, wss://, vsock: or serial:',
+    )
+    .option('--connect <addr>', 'connect to the peer at such an address, and keep trying')
+    .option('--stdio', 'use standard input and output as the channel')
+    .option(
+      '--resume <seconds>',
+      'how long flows outlive a broken channel (default: 60, and 0 on a Unix socket)',
+      numberValue,
+    )
+    .option('--token-file <path>', 'the secret of a channel on a network address (default: $PORTMUX_TOKEN)', pathValue)
+    .option('--tls-cert <path>', "this end's certificate, in PEM", pathValue)
+    .option('--tls-key <path>', "this end's key", pathValue)
+    .option('--tls-ca <path>', "the certificate that signs the peer's", pathValue);
 }
 
 export function withLogOptions(command: Command, defaultLevel = 'info'): Command {
@@ -32,7 +44,6 @@ export async function runDaemon(
   options: DaemonOptions,
   start: (settings: Pick<ServiceOptions, 'logger' | 'signal'>) => Promise<Running>,
 ): Promise<void> {
-  planChannel(options);
   const stopping = new AbortController();
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stopping.abort());
   const logger = await (await import('./logger.js')).createLogger(options, process.stderr);

@@ -3,7 +3,7 @@
  */
 import type { Command } from 'commander';
 import { DEFAULT_MTU } from '../base/network.js';
-import { pathValue } from './client-options.js';
+import { numberValue, pathValue } from './client-options.js';
 
 function repeated(text: string, all: string[] = []): string[] {
   return [...all, text];
@@ -21,8 +21,6 @@ export function withPolicyOptions(command: Command): Command {
 
 export function withNicOptions(command: Command): Command {
   return command
-    .option('--mtu <bytes>', `the MTU, from 1280 to 65520 (default: ${DEFAULT_MTU})`, (text) =>
-      /^\d+$/.test(text) ? Number(text) : Number.NaN,
-    )
+    .option('--mtu <bytes>', `the MTU, from 1280 to 65520 (default: ${DEFAULT_MTU})`, numberValue)
     .option('--pcap <file>', "write the NIC's frames to this file", pathValue);
 }

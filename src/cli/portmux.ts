@@ -8,6 +8,7 @@ import { withExamples } from './main.js';
 import { runCommand, runInitCommand } from './run.js';
 import { statusCommand } from './status.js';
 import { unexposeCommand } from './unexpose.js';
+import { viaAgentCommand } from './via-agent.js';
 
 export function portmuxProgram(): Command {
   const program = new Command('portmux').description('Forward TCP, UDP and Unix sockets between a host and a guest.');
@@ -25,7 +26,7 @@ export function portmuxProgram(): Command {
   ]) {
     program.addCommand(make());
   }
-  program.addCommand(runInitCommand(), { hidden: true });
+  for (const make of [runInitCommand, viaAgentCommand]) program.addCommand(make(), { hidden: true });
   return withExamples(
     program,
     'portmux host --listen unix:/tmp/vm.sock',

@@ -3,17 +3,25 @@ import type { PeerInfo, Status } from '../control/api.js';
 import { formatTable } from './output.js';
 import { queryCommand } from './query.js';
 
-function formatPeer({ implementation, version, name }: PeerInfo): string {
-  return `connected to ${implementation}${version ? ` ${version}` : ''}${name ? `, "${name}"` : ''}`;
+function formatPeer(peer: PeerInfo | undefined, connected: boolean): string {
+  if (!peer) return connected ? 'connected' : 'absent';
+  const { implementation, version, name, resumeSeconds } = peer;
+  const who = `${implementation}${version ? ` ${version}` : ''}${name ? `, "${name}"` : ''}`;
+  if (!connected) return `waiting to resume with ${who}`;
+  return `connected to ${who}${resumeSeconds > 0 ? `; flows outlive a break by ${resumeSeconds} s` : ''}`;
 }
 
-function formatStatus({ role, version, pid, io, channel, peer, forwards, flows, dropped }: Status): string {
+function formatStatus({ role, version, pid, io, channel, connected, peer, forwards, flows, dropped }: Status): string {
   const drops = Object.entries(dropped).map(([reason, count]) => `${count} ${reason}`);
   return formatTable([
     [role, `portmux ${version}, pid ${pid}`],
     ['back end', io],
     ['channel', channel],
-    ...(role === 'run' ? [] : [[role === 'host' ? 'agent' : 'host', peer ? formatPeer(peer) : 'absent']]),
+    ...(role === 'run'
+      ? []
+      : [
+          [role === 'agent' ? 'host' : channel.startsWith('vm ') ? 'hypervisor' : 'agent', formatPeer(peer, connected)],
+        ]),
     ['forwards', `${forwards}`],
     ['flows', `${flows.open} open, ${flows.total} in all`],
     ['bytes', `${flows.bytesToServers} to servers, ${flows.bytesToClients} to clients`],

@@ -27,6 +27,8 @@ export interface PeerInfo {
   version?: string;
   /** The extensions of the protocol that are in use. */
   features: string[];
+  /** How long flows outlive a break of the channel. 0 if they do not. */
+  resumeSeconds: number;
 }
 
 export interface Status {
@@ -39,6 +41,7 @@ export interface Status {
   /** How the channel is made, for people to read. */
   channel: string;
   connected: boolean;
+  /** Also there while a broken channel waits to be resumed. */
   peer?: PeerInfo;
   forwards: number;
   flows: { open: number; total: number; bytesToServers: number; bytesToClients: number };

@@ -17,15 +17,13 @@ function checkPrivate(folder: string): void {
   );
 }
 
-/** With `create`, its folder is made. */
-export function defaultControlPath({ create }: { create: boolean }): string {
-  const { PORTMUX_CONTROL, XDG_RUNTIME_DIR } = process.env;
-  if (PORTMUX_CONTROL) return PORTMUX_CONTROL;
-  if (process.platform === 'win32') return `\\\\.\\pipe\\portmux-${userInfo().username}`;
-  const folder = XDG_RUNTIME_DIR ? join(XDG_RUNTIME_DIR, 'portmux') : join(tmpdir(), `portmux-${process.geteuid?.()}`);
+/** The user's own folder for sockets: in `parent`, or else in the temporary folder. With `create`, it is made. */
+export function privateFolder(parent: string | undefined, create: boolean): string {
+  const folder = parent ? join(parent, 'portmux') : join(tmpdir(), `portmux-${process.geteuid?.()}`);
   try {
     if (create && !lstatSync(folder, { throwIfNoEntry: false })) mkdirSync(folder, { mode: 0o700, recursive: true });
     checkPrivate(folder);
+    return folder;
   } catch (error) {
     const cause = toPortmuxError(error);
     throw whileDoing(
@@ -34,5 +32,12 @@ export function defaultControlPath({ create }: { create: boolean }): string {
       cause.hint ?? 'Choose another socket with --control.',
     );
   }
-  return join(folder, 'control.sock');
+}
+
+/** With `create`, its folder is made. */
+export function defaultControlPath({ create }: { create: boolean }): string {
+  const { PORTMUX_CONTROL, XDG_RUNTIME_DIR } = process.env;
+  if (PORTMUX_CONTROL) return PORTMUX_CONTROL;
+  if (process.platform === 'win32') return `\\\\.\\pipe\\portmux-${userInfo().username}`;
+  return join(privateFolder(XDG_RUNTIME_DIR, create), 'control.sock');
 }

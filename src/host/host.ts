@@ -1,21 +1,17 @@
 /**
- * The host: its forwards dial through the channel, and the guest's dials pass the policy.
+ * The host: its guest, its forwards and its policy, wired together.
  */
 import type { AbortOptions } from '../base/abort.js';
-import { type ChannelOptions, planChannel } from '../channel/address.js';
+import { type ChannelOptions, planChannel } from '../channel/plan.js';
 import type { ForwardInfo } from '../control/api.js';
 import { type ForwardSpec, parseEndpoint, parseForward } from '../forward/endpoint.js';
 import { type PolicyOptions, parsePolicy } from '../policy/options.js';
 import { Outbound } from '../policy/outbound.js';
-import { ReverseGrants } from '../policy/reverse-grants.js';
-import { ForwardTable } from '../service/forward-table.js';
-import { linkAttachment, newLink } from '../service/link-attachment.js';
-import { type Crossing, ListeningForward } from '../service/listening-forward.js';
 import { type Running, Service, type ServiceOptions } from '../service/service.js';
-import { askToPrune, guestListens } from './agent-requests.js';
-import { ReverseForward } from './reverse-forward.js';
+import { agentGuest } from './agent-guest.js';
+import { planVm, type VmOptions } from './vm-options.js';
 
-export interface HostOptions extends ServiceOptions, ChannelOptions, PolicyOptions {}
+export interface HostOptions extends ServiceOptions, ChannelOptions, PolicyOptions, VmOptions {}
 
 export interface ExposeOptions extends AbortOptions {
   /** Open the port only once a server listens at `to`. */
@@ -47,42 +43,24 @@ export interface Host extends Running {
  * @internal
  */
 export async function startHostWith(options: HostOptions, initial: readonly ForwardSpec[]): Promise<Host> {
-  const plan = planChannel(options);
-  const rules = parsePolicy(options);
+  const plan = planVm(options) ?? planChannel(options);
+  const rules = parsePolicy({ ...options, outbound: options.outbound || 'mtu' in plan });
   const service = await Service.create('host', options);
-  const link = newLink(service, 'host');
-  const grants = new ReverseGrants();
   const outbound = new Outbound(service.sockets, rules);
-  const toHost = service.intake(service.sockets, 'host');
-  const toOutside = service.outboundIntake(outbound);
-  const toGuest: Crossing = {
-    io: service.io,
-    log: service.log,
-    intake: service.intake(link, 'guest'),
-    serverListens: async (destination, signal) => guestListens(await link.whenUp(signal), destination),
-  };
-  const table = new ForwardTable(service, (owner, spec, request) =>
-    spec.from.side === 'host'
-      ? new ListeningForward(owner, spec, request, toGuest)
-      : new ReverseForward(owner, spec, request, { service, link, grants }),
-  );
-  const reverseForwards = (): ReverseForward[] => table.list().filter((forward) => forward instanceof ReverseForward);
+  const guest =
+    'mtu' in plan
+      ? await (await import('./vm-guest.js')).vmGuest(service, plan, outbound)
+      : agentGuest(service, plan, outbound, rules.outbound);
+  const { table } = guest;
   const running = await service.start({
-    attachment: linkAttachment(link, plan, {
-      intake: (stream, destination) => (grants.allows(destination) ? toHost : toOutside)(stream, destination),
-      onUp(mux) {
-        if (rules.outbound) mux.notify('network', { search: outbound.resolver.resolvConf().search });
-        for (const forward of reverseForwards()) void forward.onUp(mux);
-        void askToPrune(mux);
-      },
-      onDown() {
-        for (const forward of reverseForwards()) forward.onDown();
-      },
-    }),
+    attachment: guest.attachment,
     forwards: table,
     prepare: () => table.exposeAll(initial),
-    dropped: () => ({ ...outbound.resolver.dropped }),
-    stop: () => table.removeAll(),
+    dropped: () => ({ ...guest.dropped(), ...outbound.resolver.dropped }),
+    stop() {
+      table.removeAll();
+      guest.close();
+    },
   });
   return {
     ...running,

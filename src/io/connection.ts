@@ -58,11 +58,13 @@ export interface Connection extends Sink {
 
 /**
  * A connection that carries a channel. It gathers the writes of one loop turn into one system call, and takes
- * writes beyond its room.
+ * writes beyond its room. It may be started again, with another handler.
  */
 export interface Transport extends Connection {
   /** Whether it delivers pipes, so that it pays to read a frame's header apart from its payload. */
   readonly splices: boolean;
+  /** The IP address at its other end, if it has one. */
+  peerAddress?(): string | undefined;
 }
 
 /** The room of a sink that has no limit of its own. A small integer, which V8 does not box. */

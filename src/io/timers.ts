@@ -12,3 +12,17 @@ export const systemTimers: Timers = {
     return () => clearInterval(timer);
   },
 };
+
+const COUNTDOWN_TICK_MS = 250;
+
+/** Calls back once, after a time that is counted in ticks, so that the machine's sleep is no part of it. Returns the function that stops it. */
+export function countDown(timers: Timers, delayMs: number, callback: () => void): () => void {
+  let leftMs = delayMs;
+  const stop = timers.every(COUNTDOWN_TICK_MS, () => {
+    leftMs -= COUNTDOWN_TICK_MS;
+    if (leftMs > 0) return;
+    stop();
+    callback();
+  });
+  return stop;
+}

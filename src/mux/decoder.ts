@@ -30,6 +30,7 @@ export interface FrameHandler {
   onData(id: number, length: number): void;
   onPayload(bytes: Buffer, start: number, end: number): void;
   onWindow(id: number, limit: number): void;
+  onAck(offset: number): void;
   /** Close, Shutdown, Accept, Ping and Pong. */
   onSignal(command: Command, id: number): void;
   /** Reset and Control. */
@@ -53,6 +54,7 @@ const HEADER_BYTES: Readonly<Record<number, number>> = {
   [Command.Ping]: BODY_OFFSET,
   [Command.Pong]: BODY_OFFSET,
   [Command.Control]: VARIABLE,
+  [Command.Ack]: WINDOW_FRAME_BYTES,
 };
 /** The length and the command, which are enough to judge a header. */
 const PREFIX_BYTES = ID_OFFSET;
@@ -60,6 +62,14 @@ const SHOWN_BYTES = 40;
 
 export function protocolError(what: string): PortmuxError {
   return new PortmuxError('PROTOCOL_ERROR', `the peer sent ${what}`);
+}
+
+export function strangerError(seen: string): PortmuxError {
+  return new PortmuxError(
+    'BAD_HANDSHAKE',
+    `the peer is not portmux or vpnkit: it began with "${printable(seen)}"`,
+    'Check what is at the other end of the channel, and that nothing else prints to it.',
+  );
 }
 
 export class FrameDecoder {
@@ -79,6 +89,11 @@ export class FrameDecoder {
   /** How many bytes finish the next header, taking it for a Data frame's until it is known. */
   get headerLeft(): number {
     return (this.need || DATA_HEADER_BYTES) - this.have;
+  }
+
+  /** For a transport whose handshake someone else has read. */
+  skipHandshake(): void {
+    this.expect('header');
   }
 
   /** Ignores all further bytes. */
@@ -123,13 +138,7 @@ export class FrameDecoder {
     if (bytes.compare(MAGIC, this.have, this.have + count, start, start + count) !== 0) {
       const seen =
         MAGIC.toString('latin1', 0, this.have) + bytes.toString('latin1', start, Math.min(end, start + SHOWN_BYTES));
-      this.fail(
-        new PortmuxError(
-          'BAD_HANDSHAKE',
-          `the peer is not portmux or vpnkit: it began with "${printable(seen)}"`,
-          'Check what is at the other end of the channel, and that nothing else prints to it.',
-        ),
-      );
+      this.fail(strangerError(seen));
       return end;
     }
     this.have += count;
@@ -205,6 +214,9 @@ export class FrameDecoder {
         break;
       case Command.Window:
         this.handler.onWindow(id, readWindowLimit(bytes, body));
+        break;
+      case Command.Ack:
+        this.handler.onAck(readWindowLimit(bytes, body));
         break;
       case Command.Open: {
         const destination = parseOpen(bytes, body, end);

@@ -25,8 +25,8 @@ export class EventRing {
   private next = 0;
 
   record(sent: boolean, command: Command, id: number, value = 0, destination?: Destination): void {
-    // The pings of an idle channel would push out all that is worth seeing.
-    if (command === Command.Ping || command === Command.Pong) return;
+    // The pings and acknowledgements of an idle channel would push out all that is worth seeing.
+    if (command === Command.Ping || command === Command.Pong || command === Command.Ack) return;
     const at = this.next;
     this.next = at + 1 === SIZE ? 0 : at + 1;
     this.sent[at] = sent ? 1 : 0;

@@ -19,6 +19,7 @@ export const Command = {
   Ping: 8,
   Pong: 9,
   Control: 10,
+  Ack: 11,
 } as const;
 export type Command = (typeof Command)[keyof typeof Command];
 
@@ -61,18 +62,26 @@ export function readWindowLimit(bytes: Buffer, start: number): number {
   return bytes.readUInt32LE(start) + bytes.readUInt32LE(start + 4) * 2 ** 32;
 }
 
+export function withLength(payload: Buffer): Buffer {
+  return Buffer.concat([Buffer.from([payload.length & 0xff, payload.length >> 8]), payload]);
+}
+
+export function encodeHandshake(payload: Buffer): Buffer {
+  return Buffer.concat([MAGIC, withLength(payload)]);
+}
+
 /** Each method writes one frame, or a Data frame's header, and returns its length. */
 export class FrameEncoder {
   private readonly out: Pick<Sink, 'write'>;
-  private readonly scratch = Buffer.allocUnsafeSlow(MAGIC.length + LENGTH_BYTES + MAX_HEADER_BYTES);
+  private readonly scratch = Buffer.allocUnsafeSlow(MAX_HEADER_BYTES);
 
   constructor(out: Pick<Sink, 'write'>) {
     this.out = out;
   }
 
   handshake(payload: Buffer): void {
-    const at = this.scratch.writeUInt16LE(payload.length, MAGIC.copy(this.scratch));
-    this.out.write(this.scratch, 0, at + payload.copy(this.scratch, at));
+    const bytes = encodeHandshake(payload);
+    this.out.write(bytes, 0, bytes.length);
   }
 
   open(id: number, destination: Destination): number {
@@ -95,9 +104,10 @@ export class FrameEncoder {
     return this.emit(Command.Data, id, this.scratch.writeUInt32LE(payloadBytes, BODY_OFFSET));
   }
 
-  window(id: number, limit: number): number {
+  /** An Ack has the same shape. */
+  window(id: number, limit: number, command: Command = Command.Window): number {
     this.scratch.writeUInt32LE(limit >>> 0, BODY_OFFSET);
-    return this.emit(Command.Window, id, this.scratch.writeUInt32LE(Math.floor(limit / 2 ** 32), BODY_OFFSET + 4));
+    return this.emit(command, id, this.scratch.writeUInt32LE(Math.floor(limit / 2 ** 32), BODY_OFFSET + 4));
   }
 
   /** Any frame whose body is absent or opaque. A body has at most `messageBytes`. */

@@ -2,7 +2,7 @@
  * What each end says of itself in the handshake. vpnkit says nothing, and so gets no feature.
  */
 import { LIMITS } from '../base/limits.js';
-import { isFields, isIntegerIn, printable } from '../base/untrusted.js';
+import { type Fields, isFields, isIntegerIn, printable } from '../base/untrusted.js';
 import { decodeMap, encodeMap } from './msgpack.js';
 
 export const FEATURES = ['initial-window', 'dial-result', 'reset', 'ping', 'control', 'icmp'] as const;
@@ -20,6 +20,14 @@ export interface Identity {
   readonly returning?: boolean | undefined;
 }
 
+export interface ResumeOffer {
+  /** 0 from an end that does not want to resume, but will if the other does. */
+  readonly seconds: number;
+  /** Whether its user has asked for that time. */
+  readonly isChosen: boolean;
+  readonly nonce: string;
+}
+
 export interface Peer {
   /** Undefined for vpnkit. */
   readonly identity: Identity | undefined;
@@ -27,12 +35,22 @@ export interface Peer {
   readonly features: ReadonlySet<Feature>;
   /** What each new stream may send before its first Window frame. */
   readonly initialWindowBytes: number;
+  readonly resume: ResumeOffer | undefined;
 }
 
-export function encodeHello({ countsDown, ...identity }: Identity, features: readonly Feature[]): Buffer {
+export function encodeHello(
+  { countsDown, ...identity }: Identity,
+  features: readonly Feature[],
+  offer?: ResumeOffer,
+): Buffer {
   if (features.length === 0) return Buffer.alloc(0);
   const offered = features.map((feature) => [feature, feature === 'initial-window' ? LIMITS.initialWindowBytes : true]);
-  return encodeMap({ ...Object.fromEntries(offered), portmux: { ...identity, ids: countsDown ? 'down' : 'up' } });
+  const resume = offer && { seconds: offer.seconds, chosen: offer.isChosen, nonce: offer.nonce };
+  return encodeMap({
+    ...Object.fromEntries(offered),
+    resume,
+    portmux: { ...identity, ids: countsDown ? 'down' : 'up' },
+  });
 }
 
 function text(value: unknown): string | undefined {
@@ -51,6 +69,13 @@ function decodeIdentity(value: unknown): Identity | undefined {
   };
 }
 
+function decodeOffer(value: unknown): ResumeOffer | undefined {
+  const { seconds, chosen, nonce } = isFields(value) ? value : ({} as Fields);
+  if (!isIntegerIn(seconds, 0, Number.MAX_SAFE_INTEGER) || typeof nonce !== 'string' || !/^[\da-f]{32}$/.test(nonce))
+    return undefined;
+  return { seconds: Math.min(seconds, LIMITS.resumeMs / 1000), isChosen: chosen === true, nonce };
+}
+
 /** A payload that is no map is some other program's, and names no feature. */
 export function decodeHello(payload: Buffer, ours: readonly Feature[]): Peer {
   const fields = decodeMap(payload) ?? {};
@@ -64,6 +89,7 @@ export function decodeHello(payload: Buffer, ours: readonly Feature[]): Peer {
     identity: decodeIdentity(fields.portmux),
     features,
     initialWindowBytes: features.has('initial-window') ? (window as number) : 0,
+    resume: decodeOffer(fields.resume),
   };
 }
 

@@ -18,6 +18,7 @@ import { Command } from './frames.js';
 import { countsDown, decodeHello, encodeHello, FEATURES, type Feature, type Identity, type Peer } from './hello.js';
 import { decodeMap } from './msgpack.js';
 import { type Methods, Requests } from './requests.js';
+import type { ResumableTransport } from './resumable.js';
 import { Sender } from './sender.js';
 import { Stream, type StreamContext } from './stream.js';
 
@@ -51,6 +52,8 @@ export interface MuxOptions {
   /** With none, it behaves on the wire as vpnkit does. */
   readonly features?: readonly Feature[];
   readonly maxStreams?: number;
+  /** The transport once more, if it is one that can be resumed. */
+  readonly resumable?: ResumableTransport | undefined;
 }
 
 export class Mux implements FrameHandler {
@@ -90,8 +93,26 @@ export class Mux implements FrameHandler {
     return this.streams.size;
   }
 
+  /** Makes the handshake itself. A caller that has made it calls `meet` and then `listen` instead. */
   start(): void {
     this.sender.handshake(encodeHello(this.options.identity, this.options.features ?? FEATURES));
+    this.listen();
+  }
+
+  meet(peer: Peer): void {
+    this.decoder.skipHandshake();
+    if (countsDown(this.options.identity, peer.identity)) this.nextId = this.idStep = -1;
+    this.context = {
+      peer,
+      sender: this.sender,
+      budget: new WindowBudget(),
+      freeId: (id) => this.streams.delete(id | 0),
+    };
+    this.listener.onReady(peer);
+  }
+
+  /** Frames may be handled before this returns. */
+  listen(): void {
     this.transport.start(this.transportHandler());
   }
 
@@ -120,11 +141,15 @@ export class Mux implements FrameHandler {
     if (this.error || !this.peer?.features.has('ping')) return;
     this.silentMs = this.hasHeard ? 0 : this.silentMs + LIMITS.pingIntervalMs;
     if (this.silentMs >= LIMITS.frozenMs) {
-      this.close(new PortmuxError('PEER_FROZEN', `the peer has not answered for ${LIMITS.frozenMs / 1000} s`));
+      const error = new PortmuxError('PEER_FROZEN', `the peer has not answered for ${LIMITS.frozenMs / 1000} s`);
+      this.silentMs = 0;
+      if (this.options.resumable) this.options.resumable.detach(error);
+      else this.close(error);
       return;
     }
     // A peer whose pings are stuck behind its own bulk on a slow link has to hear from us unasked.
     if (!this.hasHeard || !this.sender.hasSent) this.sender.plain(Command.Ping, 0);
+    this.acknowledge(true);
     this.hasHeard = this.sender.hasSent = false;
   }
 
@@ -139,15 +164,7 @@ export class Mux implements FrameHandler {
   }
 
   onHandshake(payload: Buffer): void {
-    const peer = decodeHello(payload, this.options.features ?? FEATURES);
-    if (countsDown(this.options.identity, peer.identity)) this.nextId = this.idStep = -1;
-    this.context = {
-      peer,
-      sender: this.sender,
-      budget: new WindowBudget(),
-      freeId: (id) => this.streams.delete(id | 0),
-    };
-    this.listener.onReady(peer);
+    this.meet(decodeHello(payload, this.options.features ?? FEATURES));
   }
 
   onOpen(id: number, destination: Destination): void {
@@ -180,6 +197,12 @@ export class Mux implements FrameHandler {
     this.streams.get(id | 0)?.onWindow(limit);
   }
 
+  onAck(offset: number): void {
+    const { resumable } = this.options;
+    if (!resumable) this.close(protocolError('an Ack on a channel that cannot be resumed'));
+    else if (!resumable.acknowledge(offset)) this.close(protocolError('an Ack for bytes that were never sent'));
+  }
+
   onSignal(command: Command, id: number): void {
     if (!this.admitCommand(command, id)) return;
     const stream = this.streams.get(id | 0);
@@ -201,6 +224,11 @@ export class Mux implements FrameHandler {
 
   onMalformed(error: PortmuxError): void {
     this.close(error);
+  }
+
+  private acknowledge(eager: boolean): void {
+    const offset = this.options.resumable?.takeAck(eager);
+    if (offset !== undefined) this.sender.ack(offset);
   }
 
   private carries({ protocol }: Destination): boolean {
@@ -261,6 +289,7 @@ export class Mux implements FrameHandler {
       write: (bytes, start, end) => {
         this.hasHeard = true;
         decoder.push(bytes, start, end);
+        this.acknowledge(false);
         if (sender.isFlooded) this.close(new PortmuxError('LIMIT_REACHED', 'the peer sends frames but reads none'));
       },
       pipeRoom: () =>

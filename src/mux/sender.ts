@@ -108,6 +108,10 @@ export class Sender {
     if (!this.stopped) this.note(this.encoder.window(id, limit), Command.Window, id, limit, undefined);
   }
 
+  ack(offset: number): void {
+    if (!this.stopped) this.note(this.encoder.window(0, offset, Command.Ack), Command.Ack, 0, offset, undefined);
+  }
+
   plain(command: Command, id: number, body?: Buffer): void {
     if (!this.stopped) this.note(this.encoder.plain(command, id, body), command, id, 0, undefined);
   }

@@ -56,9 +56,10 @@ export class Autoconfiguration {
     this.timer.set(ADVERTISE_INTERVAL_MS);
   }
 
-  onDhcp(request: DhcpRequest): void {
+  /** Returns whether it has granted the lease. */
+  onDhcp(request: DhcpRequest): boolean {
     const reply = this.replyTo(request);
-    if (!reply) return;
+    if (!reply) return false;
     // RFC 2131 §4.1.
     const hasAddress = !request.client.isUnspecified;
     const toAll = reply.type === DhcpType.Nak || (!hasAddress && request.wantsBroadcast);
@@ -68,6 +69,7 @@ export class Autoconfiguration {
     const path = new Path(address, DHCP_CLIENT_PORT, IPV4.gateway, DHCP_SERVER_PORT, { mac });
     // Clients read these from a packet socket, and not all of them know that a checksum can be unfinished.
     this.context.output.udp(path, message, 0, message.length, false);
+    return reply.type === DhcpType.Ack && reply.lease !== undefined;
   }
 
   private replyTo({ type, client, requested = client, server: chosen }: DhcpRequest): DhcpReply | undefined {

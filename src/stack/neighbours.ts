@@ -51,6 +51,10 @@ export class Neighbours {
     return entry;
   }
 
+  doubtAll(): void {
+    for (const entry of this.entries.values()) entry.heardMs = entry.askedMs = Number.NEGATIVE_INFINITY;
+  }
+
   hold({ guest }: Path, packet: Buffer): void {
     const entry = this.entryOf(guest);
     // What was held for an earlier question has been sent again by now, or is not wanted any more.
@@ -82,7 +86,7 @@ export class Neighbours {
     this.output.ndp(path, encodeAdvertisement(target, GATEWAY_MAC, solicited));
   }
 
-  private learn(address: Address, mac: number): Neighbour {
+  learn(address: Address, mac: number): Neighbour {
     const entry = this.entryOf(address);
     entry.mac = mac;
     entry.heardMs = this.clock.now();

@@ -80,6 +80,11 @@ export class PathTable<Entry extends PathEntry> {
     this.size--;
   }
 
+  *entries(): Generator<Entry> {
+    for (const first of this.chains.values())
+      for (let entry: Entry | undefined = first; entry; entry = entry.sibling) yield entry;
+  }
+
   /** A port to dial from, unless all are taken. They are used in turn, so that the last has time to be forgotten. */
   freePort(guest: Address, guestPort: number, remote: Address): number | undefined {
     for (let tries = 0; tries < EPHEMERAL_PORTS; tries++) {

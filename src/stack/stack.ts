@@ -91,6 +91,12 @@ export class Stack implements Dialer {
     this.autoconfiguration.setSearchDomains(domains);
   }
 
+  /** The guest may have been restarted, or have another MAC address. Connections that it has forgotten are reset. */
+  recheckGuest(): void {
+    this.context.neighbours.doubtAll();
+    this.tcp.verifyAll();
+  }
+
   /** Takes one frame from the guest. The bytes are only lent. */
   receive(bytes: Buffer, start: number, end: number, offload: Offload): void {
     const fault = this.receiveFrame(bytes, start, end, offload);
@@ -195,7 +201,11 @@ export class Stack implements Dialer {
     ) {
       const request = parseDhcp(packet.bytes.subarray(datagram.start, datagram.end));
       if (!request) return 'dhcp';
-      this.autoconfiguration.onDhcp(request);
+      // A guest that asks with no address of its own has probably just started.
+      if (this.autoconfiguration.onDhcp(request) && request.client.isUnspecified) {
+        this.recheckGuest();
+        this.context.neighbours.learn(IPV4.guest, request.mac);
+      }
     } else if (isRouted) {
       this.datagrams.onUdp(packet, datagram);
     }

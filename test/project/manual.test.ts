@@ -28,7 +28,11 @@ t.test('the table of error codes', async (t) => {
 
 t.test('every option is described', async (t) => {
   const page = read('docs/commands.md');
-  const options = portmuxProgram().commands.flatMap((command) => command.options.map(({ long }) => long));
+  const program = portmuxProgram();
+  const options = program
+    .createHelp()
+    .visibleCommands(program)
+    .flatMap((command) => command.options.map(({ long }) => long));
   t.ok(options.length > 10);
   t.strictSame(
     options.filter((option) => !page.includes(option)),

@@ -5,7 +5,7 @@
 import { AMPLE_ROOM, type Pipe, type Transport } from '../connection.js';
 import { loop, type Task } from './loop.js';
 import type { KernelPipe } from './pipes.js';
-import { setOption } from './sockets.js';
+import { peerAddress, setOption } from './sockets.js';
 import { type SocketOptions, StreamSocket } from './stream-socket.js';
 import { SO_SNDBUF, SOL_SOCKET } from './syscalls.js';
 
@@ -29,6 +29,10 @@ export class ChannelSocket extends StreamSocket implements Transport {
     if (writeFd === fd) return;
     loop.watch(writeFd, 0, this);
     this.writeFd = writeFd;
+  }
+
+  peerAddress(): string | undefined {
+    return peerAddress(this.fd);
   }
 
   override room(): number {

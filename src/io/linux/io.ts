@@ -2,7 +2,7 @@
  * The linux back end: system calls made through koffi, on one epoll descriptor.
  */
 import { fstatSync } from 'node:fs';
-import { mayConnectToItself, type SocketAddress } from '../../base/destination.js';
+import { mayConnectToItself } from '../../base/destination.js';
 import { SystemError, toPortmuxError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { type Connection, FailedConnection, type Transport } from '../connection.js';
@@ -10,7 +10,14 @@ import type { ChildTransport, Io } from '../io.js';
 import { portableIo } from '../portable/io.js';
 import { ChannelSocket } from './channel-socket.js';
 import { DatagramListener, DatagramSocket } from './datagram-sockets.js';
-import { connectSocket, localPort, makeOwnSocket, openSocket, type SocketMaker } from './sockets.js';
+import {
+  connectSocket,
+  type KernelAddress,
+  localPort,
+  makeOwnSocket,
+  openSocket,
+  type SocketMaker,
+} from './sockets.js';
 import { configureTcp, type SocketClass, StreamListener } from './stream-listener.js';
 import { type SocketOptions, StreamSocket } from './stream-socket.js';
 import {
@@ -30,7 +37,7 @@ import {
 
 const INHERITED: SocketOptions = { isTcp: false, origin: 'accepted' };
 
-function connectStream<C>(make: SocketMaker, address: SocketAddress, Socket: SocketClass<C>): C {
+export function connectStream<C>(make: SocketMaker, address: KernelAddress, Socket: SocketClass<C>): C {
   const isTcp = address.protocol === 'tcp';
   let socket: C | undefined;
   openSocket(make, address, (fd) => {

@@ -1,7 +1,13 @@
 /**
  * Making, addressing and configuring sockets. The layout of `sockaddr` lives here.
  */
-import { addressToBytes, carriesDatagrams, isIpv6, type SocketAddress } from '../../base/destination.js';
+import {
+  addressFromBytes,
+  addressToBytes,
+  carriesDatagrams,
+  isIpv6,
+  type SocketAddress,
+} from '../../base/destination.js';
 import {
   AF_INET,
   AF_INET6,
@@ -23,6 +29,8 @@ import {
   sys,
 } from './syscalls.js';
 
+const AF_VSOCK = 40;
+const SOCKADDR_VM_BYTES = 16;
 const SOCKADDR_IN_BYTES = 16;
 export const SOCKADDR_IN6_BYTES = 28;
 const PORT_OFFSET = 2;
@@ -32,15 +40,22 @@ const name = new Memory(128);
 const option = new Memory(8);
 const length = new Memory(4);
 
-function familyOf(address: SocketAddress): number {
+export type KernelAddress = SocketAddress | { readonly protocol: 'vsock'; readonly cid: number; readonly port: number };
+
+function familyOf(address: KernelAddress): number {
+  if (address.protocol === 'vsock') return AF_VSOCK;
   return address.protocol === 'unix' ? AF_UNIX : isIpv6(address.address) ? AF_INET6 : AF_INET;
 }
 
 /** Fills `name`, and returns the length. A path has been checked with `socketPathError`. */
-function encodeName(address: SocketAddress): number {
+function encodeName(address: KernelAddress): number {
   const family = familyOf(address);
   name.bytes.fill(0).writeUInt16LE(family, 0);
   if (address.protocol === 'unix') return 2 + name.bytes.write(address.path, 2) + 1;
+  if (address.protocol === 'vsock') {
+    name.words.set([address.port, address.cid], 1);
+    return SOCKADDR_VM_BYTES;
+  }
   name.bytes.writeUInt16BE(address.port, PORT_OFFSET);
   // Only a resolver of the host's can have a zone, as in fe80::1%eth0.
   const [ip = '', zone] = address.address.includes('%') ? address.address.split('%') : [address.address];
@@ -56,10 +71,14 @@ export const makeOwnSocket: SocketMaker = (family, type, protocol) =>
   checked(sys.socket(family, type | O_NONBLOCK | O_CLOEXEC, protocol));
 
 /** Makes a socket and runs `setUp` on it. The caller owns the descriptor, unless this throws. */
-export function openSocket(make: SocketMaker, address: SocketAddress, setUp: (fd: number) => void): number {
+export function openSocket(make: SocketMaker, address: KernelAddress, setUp: (fd: number) => void): number {
   const family = familyOf(address);
   const protocol = address.protocol !== 'icmp' ? 0 : family === AF_INET ? IPPROTO_ICMP : IPPROTO_ICMPV6;
-  const fd = make(family, carriesDatagrams(address) ? SOCK_DGRAM : SOCK_STREAM, protocol);
+  const fd = make(
+    family,
+    address.protocol !== 'vsock' && carriesDatagrams(address) ? SOCK_DGRAM : SOCK_STREAM,
+    protocol,
+  );
   try {
     setUp(fd);
     return fd;
@@ -70,12 +89,12 @@ export function openSocket(make: SocketMaker, address: SocketAddress, setUp: (fd
 }
 
 /** `::` means every IPv6 address and no IPv4 one, whatever the system's default is. */
-export function bindSocket(fd: number, address: SocketAddress): void {
+export function bindSocket(fd: number, address: KernelAddress): void {
   if (familyOf(address) === AF_INET6) setOption(fd, IPPROTO_IPV6, IPV6_V6ONLY, 1);
   checked(sys.bind(fd, name.address, encodeName(address)));
 }
 
-export function connectSocket(fd: number, address: SocketAddress): number {
+export function connectSocket(fd: number, address: KernelAddress): number {
   return sys.connect(fd, name.address, encodeName(address));
 }
 
@@ -83,6 +102,14 @@ export function localPort(fd: number): number {
   length.words[0] = name.bytes.length;
   checked(sys.getsockname(fd, name.address, length.address));
   return name.bytes.readUInt16BE(PORT_OFFSET);
+}
+
+/** Undefined unless it is an IP socket that is connected. */
+export function peerAddress(fd: number): string | undefined {
+  length.words[0] = name.bytes.length;
+  const family = sys.getpeername(fd, name.address, length.address) < 0 ? 0 : name.bytes.readUInt16LE(0);
+  if (family === AF_INET) return addressFromBytes(name.bytes, 4, 8);
+  return family === AF_INET6 ? addressFromBytes(name.bytes, 8, 24) : undefined;
 }
 
 export function setOption(fd: number, level: number, optionName: number, value: number): void {

@@ -1,11 +1,18 @@
 /**
  * A listening TCP or Unix socket.
  */
-import type { SocketAddress } from '../../base/destination.js';
 import { toPortmuxError } from '../../base/errors.js';
 import type { AcceptHandler, Listener } from '../io.js';
 import { loop, type Task, type Watcher } from './loop.js';
-import { bindSocket, localPort, openSocket, type SocketMaker, setOption, setResetOnClose } from './sockets.js';
+import {
+  bindSocket,
+  type KernelAddress,
+  localPort,
+  openSocket,
+  type SocketMaker,
+  setOption,
+  setResetOnClose,
+} from './sockets.js';
 import type { SocketOptions } from './stream-socket.js';
 import {
   AF_UNIX,
@@ -62,7 +69,7 @@ export class StreamListener<C> implements Listener, Watcher, Task {
   private readonly handler: AcceptHandler<C>;
   private closed = false;
 
-  constructor(make: SocketMaker, address: SocketAddress, Socket: SocketClass<C>, handler: AcceptHandler<C>) {
+  constructor(make: SocketMaker, address: KernelAddress, Socket: SocketClass<C>, handler: AcceptHandler<C>) {
     const isTcp = address.protocol === 'tcp';
     this.options = { isTcp, origin: 'accepted' };
     this.Socket = Socket;

@@ -74,6 +74,7 @@ export const sys = {
   epollCtl: declare('int epoll_ctl(int, int, int, uintptr_t)'),
   epollWait: declare('int epoll_wait(int, uintptr_t, int, int)'),
   fcntl: declare('int fcntl(int, int, long)'),
+  getpeername: declare('int getpeername(int, uintptr_t, uintptr_t)'),
   getsockname: declare('int getsockname(int, uintptr_t, uintptr_t)'),
   getsockopt: declare('int getsockopt(int, int, int, uintptr_t, uintptr_t)'),
   ioctl: declare('int ioctl(int, unsigned long, uintptr_t)'),

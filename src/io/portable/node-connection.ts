@@ -60,8 +60,8 @@ export class NodeConnection extends ByteSink implements Transport {
   }
 
   start(handler: ConnectionHandler): void {
+    if (this.handler === NOT_STARTED) this.listenForBytes();
     this.handler = handler;
-    this.listenForBytes();
     this.resume();
   }
 

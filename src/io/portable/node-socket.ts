@@ -76,6 +76,10 @@ export class NodeSocket extends NodeConnection {
     return new NodeSocket(socket, isTcp, isChannel);
   }
 
+  peerAddress(): string | undefined {
+    return this.socket.remoteAddress;
+  }
+
   /** Node asks after each read, for the next one. */
   nextBuffer(): Buffer {
     return this.inbox.length === 0 && this.handler.room() > incomingShort.length ? incoming : incomingShort;

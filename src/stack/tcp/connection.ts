@@ -98,6 +98,11 @@ export class TcpConnection extends ByteSink implements Connection, TcpEntry, Han
     else this.session?.onTooBig(sequence, mtu);
   }
 
+  /** Finds out soon whether the guest still has it. */
+  verify(): void {
+    this.session?.sender.verify();
+  }
+
   onEstablished(terms: Terms, owesAck: boolean): void {
     this.handshake?.stop();
     this.handshake = undefined;

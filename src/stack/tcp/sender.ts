@@ -14,7 +14,7 @@ import { NO_BYTES } from '../frame.js';
 import { Timer } from '../timers.js';
 import { FIN, PSH, type Segment } from '../wire/tcp.js';
 import { Congestion } from './congestion.js';
-import { MAX_RTO_MS, RoundTrip } from './round-trip.js';
+import { MAX_RTO_MS, MIN_RTO_MS, RoundTrip } from './round-trip.js';
 import { Scoreboard } from './scoreboard.js';
 import { offsetOf, type TcpShared, type Terms } from './shared.js';
 
@@ -142,6 +142,11 @@ export class Sender {
     this.segmentBytes = segmentBytes;
     this.board.begin('timeout', this.next);
     this.resendLost(true);
+  }
+
+  /** Has the next keep-alive or retransmission come now, whatever the timer has backed off to. */
+  verify(): void {
+    this.timer.set(Math.min(MIN_RTO_MS, this.timer.dueMs - this.shared.clock.now()));
   }
 
   release(): void {
@@ -273,7 +278,9 @@ export class Sender {
     } else if (this.isPersisting) {
       this.timer.set(this.persistMs || timeoutMs);
     } else {
-      this.timer.set(this.unanswered > 0 ? MAX_RTO_MS : LIMITS.tcpKeepAliveMs);
+      this.timer.set(
+        this.unanswered > 0 ? Math.min(MIN_RTO_MS * 2 ** this.unanswered, MAX_RTO_MS) : LIMITS.tcpKeepAliveMs,
+      );
     }
   }
 

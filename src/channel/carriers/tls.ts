@@ -1,0 +1,86 @@
+/**
+ * TLS. The end that connects checks the listener's certificate and name. A listener with a CA asks for one too.
+ */
+import { X509Certificate } from 'node:crypto';
+import { once } from 'node:events';
+import { isIP, type Socket } from 'node:net';
+import { type ConnectionOptions, connect, createSecureContext, createServer, type TLSSocket } from 'node:tls';
+import { onAbort } from '../../base/abort.js';
+import { PortmuxError } from '../../base/errors.js';
+import { NodeConnection } from '../../io/portable/node-connection.js';
+import type { NetworkAddress } from '../address.js';
+import { Dialogue, isHangUp } from '../dialogue.js';
+import type { Secrets } from '../plan.js';
+import type { Layers } from './network.js';
+import { certificateRefused, explainTlsError, untrustedCertificate } from './tls-errors.js';
+
+/** The fastest first. Node's own list, for TLS 1.2, stays as it is. */
+const CIPHERS =
+  'TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256:TLS_AES_256_GCM_SHA384:ECDHE+AESGCM:ECDHE+CHACHA20';
+
+export type TlsSettings = Secrets['tls'] & Pick<ConnectionOptions, 'ciphers'>;
+
+/** Throws if the files are not what they should be, so that this shows at the start and not with the first peer. */
+export function tlsSettings(files: Secrets['tls']): TlsSettings {
+  const settings = { ...files, ciphers: CIPHERS };
+  try {
+    // Node takes any text for a CA, and then trusts nobody.
+    if (files.ca !== undefined) new X509Certificate(files.ca);
+    createSecureContext(settings);
+    return settings;
+  } catch (error) {
+    const { reason, message } = error as Error & { reason?: string };
+    const hint =
+      'Give --tls-cert and --tls-ca certificates, and --tls-key the key of the first with no passphrase, all in PEM.';
+    throw new PortmuxError('BAD_CERTIFICATE', `cannot use the TLS files: ${reason ?? message}`, hint);
+  }
+}
+
+/** A server for this one socket, since a shared one does not tell which of its clients has failed. */
+export function acceptTls(socket: Socket, settings: TlsSettings): Promise<TLSSocket> {
+  const requestCert = settings.ca !== undefined;
+  return new Promise((resolve, reject) => {
+    // A client's certificate is judged here, since Node would drop it without saying why.
+    createServer({ ...settings, requestCert, rejectUnauthorized: false }, (secure) => {
+      secure.on('error', () => {});
+      if (!requestCert || secure.authorized) resolve(secure);
+      else
+        reject(
+          untrustedCertificate(secure.getPeerX509Certificate() ? `${secure.authorizationError}` : 'it has shown none'),
+        );
+    })
+      .on('tlsClientError', (thrown) => {
+        const error = explainTlsError(thrown);
+        // One that has sent nothing was only looking whether the port is open.
+        reject(isHangUp(error) && socket.bytesRead > 0 ? certificateRefused() : error);
+      })
+      .emit('connection', socket);
+  });
+}
+
+class TlsConnection extends NodeConnection {
+  constructor(socket: TLSSocket) {
+    super(socket, socket, true);
+  }
+
+  protected override releasesBuffers(): boolean {
+    return true;
+  }
+
+  protected override onError(error: unknown): void {
+    this.breakOff(explainTlsError(error));
+  }
+}
+
+export function tlsLayers({ host, port }: NetworkAddress, files: Secrets['tls']): Layers {
+  const settings = tlsSettings(files);
+  return {
+    async connect(signal) {
+      const socket = connect({ ...settings, host, port, servername: isIP(host) ? undefined : host }).setNoDelay(true);
+      onAbort(signal, () => socket.destroy());
+      await once(socket, 'secureConnect').catch((error) => Promise.reject(explainTlsError(error)));
+      return new Dialogue(new TlsConnection(socket), signal);
+    },
+    accept: async (socket, signal) => new Dialogue(new TlsConnection(await acceptTls(socket, settings)), signal),
+  };
+}

@@ -1,0 +1,138 @@
+/**
+ * A guest with no agent. The stack runs here on the hypervisor's frames, and forwards are dialled through it.
+ */
+import { abortable, onAbort } from '../base/abort.js';
+import { carriesDatagrams, type Destination, formatDestination, LOOPBACKS } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { IPV4_NETWORK } from '../base/network.js';
+import { DeferredConnection } from '../flow/deferred-connection.js';
+import type { Dialer } from '../flow/dialer.js';
+import type { ForwardSpec } from '../forward/endpoint.js';
+import { answersDial } from '../forward/probe.js';
+import type { Connection } from '../io/connection.js';
+import { loadLinuxFor } from '../io/load.js';
+import { countDown } from '../io/timers.js';
+import { AttachedStack } from '../nic/attached-stack.js';
+import type { HypervisorContext, HypervisorDevice } from '../nic/hypervisor.js';
+import { Capture } from '../nic/pcap.js';
+import { StreamNic } from '../nic/stream-nic.js';
+import type { Outbound } from '../policy/outbound.js';
+import { ForwardTable } from '../service/forward-table.js';
+import { type Crossing, ListeningForward } from '../service/listening-forward.js';
+import type { Attachment, Service } from '../service/service.js';
+import type { Guest } from './guest.js';
+import type { VmPlan } from './vm-options.js';
+
+/** A client waits for a guest that is still starting as long as it would for an agent. */
+class PatientDial extends DeferredConnection {
+  private readonly first: Connection;
+  private timer: NodeJS.Timeout | undefined = undefined;
+
+  constructor(stack: Dialer, destination: Destination) {
+    super(carriesDatagrams(destination));
+    this.first = stack.dial(destination);
+  }
+
+  protected begin(): void {
+    const hint = 'Check that the VM runs, has taken its address by DHCP, and has no firewall in the way.';
+    const error = new PortmuxError(
+      'TIMED_OUT',
+      `the guest has not answered within ${LIMITS.channelWaitMs / 1000} s`,
+      hint,
+    );
+    this.timer = setTimeout(() => {
+      this.first.reset(error);
+      this.finish(error);
+    }, LIMITS.channelWaitMs);
+    this.attempt(this.first);
+  }
+
+  protected retry(error: PortmuxError): void {
+    this.finish(error);
+  }
+
+  protected cancel(): void {
+    clearTimeout(this.timer);
+  }
+}
+
+function checkReachable({ from, to: { first } }: ForwardSpec): void {
+  if (from.side === 'guest') {
+    const hint = `Start the host with --allow-host PORT, and have the guest dial ${IPV4_NETWORK.gateway}.`;
+    throw new PortmuxError('UNSUPPORTED', 'with --vm there is no agent to listen in the guest', hint);
+  }
+  if (first.protocol !== 'unix' && !LOOPBACKS.includes(first.address ?? '') && !first.address?.startsWith('127.'))
+    return;
+  const hint = "Leave out the address, and have the server listen on the guest's NIC. Or run an agent.";
+  throw new PortmuxError(
+    'UNSUPPORTED',
+    `with --vm there is no agent to reach ${formatDestination(first)} in the guest`,
+    hint,
+  );
+}
+
+async function makeDevice({ kind }: VmPlan, context: HypervisorContext): Promise<HypervisorDevice> {
+  if (kind === 'unix') return new StreamNic(context);
+  await loadLinuxFor('--vm unixgram:');
+  return new (await import('../nic/datagram-nic.js')).DatagramNic(context);
+}
+
+export async function vmGuest(service: Service, plan: VmPlan, outbound: Outbound): Promise<Guest> {
+  const { io, log } = service;
+  const waiters: (() => void)[] = [];
+  let isPresent = false;
+  let stopWaiting = (): void => {};
+
+  const events: HypervisorContext['events'] = {
+    onPresent() {
+      if (!isPresent) log.info('connected to a hypervisor');
+      isPresent = true;
+      stopWaiting();
+      for (const waiter of waiters.splice(0)) waiter();
+    },
+    onChange() {
+      stack.setSearchDomains(outbound.resolver.resolvConf().search);
+      stack.recheckGuest();
+    },
+    onAbsent() {
+      const error = new PortmuxError('CHANNEL_CLOSED', 'the hypervisor has gone');
+      log.info(error.message);
+      isPresent = false;
+      if (plan.resumeSeconds === 0) service.flows.resetAll(error);
+      else stopWaiting = countDown(service.timers, plan.resumeSeconds * 1000, () => service.flows.resetAll(error));
+    },
+  };
+  const device = await makeDevice(plan, { io, log, events });
+  const capture = plan.pcap === undefined ? undefined : new Capture(plan.pcap, log);
+  const attached = new AttachedStack(device, { mtu: plan.mtu, intake: service.outboundIntake(outbound), capture, log });
+  const { stack } = attached;
+  const toGuest: Crossing = {
+    io,
+    log,
+    intake: service.intake({ dial: (destination) => new PatientDial(stack, destination) }, 'guest'),
+    serverListens: async (destination) => isPresent && answersDial(stack, destination),
+  };
+  const attachment: Attachment = {
+    description: `vm ${plan.kind}:${plan.path}`,
+    async open() {
+      await device.listen(plan.path);
+      return { finished: new Promise((resolve) => onAbort(service.signal, () => resolve(undefined))) };
+    },
+    stop: () => stopWaiting(),
+    async whenUp(signal) {
+      if (!isPresent) await abortable(new Promise<void>((resolve) => waiters.push(resolve)), signal);
+    },
+    status: () => ({ connected: isPresent }),
+    dump: () => ({ events: [], streams: [] }),
+  };
+  return {
+    attachment,
+    table: new ForwardTable(service, (owner, spec, request) => {
+      checkReachable(spec);
+      return new ListeningForward(owner, spec, request, toGuest);
+    }),
+    dropped: () => stack.dropped,
+    close: () => attached.close(),
+  };
+}

@@ -1,0 +1,51 @@
+/**
+ * The transports that only Linux has: vsock(7), and character devices such as a virtio-serial port.
+ */
+import { constants, openSync } from 'node:fs';
+import { isatty } from 'node:tty';
+import type { Transport } from '../connection.js';
+import type { AcceptHandler, Listener } from '../io.js';
+import { ChannelSocket } from './channel-socket.js';
+import { connectStream } from './io.js';
+import { makeOwnSocket } from './sockets.js';
+import { StreamListener } from './stream-listener.js';
+import { declare, Memory, sys } from './syscalls.js';
+
+const tcgetattr = declare('int tcgetattr(int, uintptr_t)');
+const tcsetattr = declare('int tcsetattr(int, int, uintptr_t)');
+const cfmakeraw = declare('void cfmakeraw(uintptr_t)');
+const TCSANOW = 0;
+/** Larger than any libc's `struct termios`. */
+const modes = new Memory(128);
+
+/** Throws if the dial fails at once. */
+export function connectVsock(cid: number, port: number): Transport {
+  return connectStream(makeOwnSocket, { protocol: 'vsock', cid, port }, ChannelSocket);
+}
+
+export function listenVsock(cid: number, port: number, handler: AcceptHandler<Transport>): Listener {
+  return new StreamListener(makeOwnSocket, { protocol: 'vsock', cid, port }, ChannelSocket, handler);
+}
+
+class DeviceTransport extends ChannelSocket {
+  constructor(fd: number) {
+    super(fd, { isTcp: false, origin: 'accepted' });
+    // A device gives one of its buffers at a time.
+    this.trustsShortReads = false;
+  }
+}
+
+/** A terminal is set to pass every byte unchanged. Its speed stays as it is. */
+export function openSerialDevice(path: string): Transport {
+  const fd = openSync(path, constants.O_RDWR | constants.O_NONBLOCK | constants.O_NOCTTY);
+  try {
+    if (isatty(fd) && tcgetattr(fd, modes.address) === 0) {
+      cfmakeraw(modes.address);
+      tcsetattr(fd, TCSANOW, modes.address);
+    }
+    return new DeviceTransport(fd);
+  } catch (error) {
+    sys.close(fd);
+    throw error;
+  }
+}

@@ -1,0 +1,97 @@
+/**
+ * A Unix datagram socket that answers whoever has written to it last.
+ */
+import { loop, type Task, type Watcher } from './loop.js';
+import { bindSocket, makeOwnSocket, setOption } from './sockets.js';
+import {
+  AF_UNIX,
+  addressOf,
+  declare,
+  EAGAIN,
+  EINTR,
+  ENOBUFS,
+  EPOLLIN,
+  errno,
+  Memory,
+  SO_SNDBUF,
+  SOCK_DGRAM,
+  SOL_SOCKET,
+  sys,
+} from './syscalls.js';
+
+const recvfrom = declare('long recvfrom(int, uintptr_t, size_t, int, uintptr_t, uintptr_t)');
+const sendto = declare('long sendto(int, uintptr_t, size_t, int, uintptr_t, int)');
+
+const SOCKADDR_UN_BYTES = 110;
+const FAMILY_BYTES = 2;
+const READ_BYTES = 66 * 1024;
+const TURN_DATAGRAMS = 128;
+/** Stock Linux's `wmem_max`. */
+const SEND_BUFFER_BYTES = 212_992;
+
+export interface DatagramHandler {
+  /** The bytes are only lent. `sender` is `new` for another socket than last time, and `unnamed` for one with no address. */
+  onDatagram(bytes: Buffer, length: number, sender: 'same' | 'new' | 'unnamed'): void;
+}
+
+export class UnixDatagramSocket implements Watcher, Task {
+  queued = false;
+  private readonly fd: number;
+  private readonly handler: DatagramHandler;
+  private readonly incoming = new Memory(READ_BYTES);
+  private readonly sender = new Memory(128);
+  private readonly senderLength = new Memory(4);
+  private readonly peer = new Memory(128);
+  private peerLength = 0;
+  private closed = false;
+
+  constructor(path: string, handler: DatagramHandler) {
+    this.handler = handler;
+    this.fd = makeOwnSocket(AF_UNIX, SOCK_DGRAM, 0);
+    try {
+      setOption(this.fd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
+      bindSocket(this.fd, { protocol: 'unix', path });
+      loop.watch(this.fd, EPOLLIN, this);
+    } catch (error) {
+      sys.close(this.fd);
+      throw error;
+    }
+  }
+
+  /** No event says when a peer that is `full` has room again. One that is `gone` is forgotten. */
+  send(bytes: Buffer, length: number): 'sent' | 'full' | 'gone' {
+    if (this.closed || this.peerLength === 0) return 'gone';
+    if (sendto(this.fd, addressOf(bytes), length, 0, this.peer.address, this.peerLength) >= 0) return 'sent';
+    const failure = errno();
+    if (failure === EAGAIN || failure === ENOBUFS || failure === EINTR) return 'full';
+    this.peerLength = 0;
+    return 'gone';
+  }
+
+  close(): void {
+    if (!this.closed) loop.close(this.fd);
+    this.closed = true;
+  }
+
+  onEvents(): void {
+    loop.schedule(this);
+  }
+
+  run(): void {
+    const { incoming, sender, senderLength, peer } = this;
+    for (let i = 0; i < TURN_DATAGRAMS; i++) {
+      senderLength.words[0] = SOCKADDR_UN_BYTES;
+      const count = this.closed
+        ? -1
+        : recvfrom(this.fd, incoming.address, READ_BYTES, 0, sender.address, senderLength.address);
+      if (count < 0) return;
+      const length = Math.min(senderLength.words[0], SOCKADDR_UN_BYTES);
+      const isNamed = length > FAMILY_BYTES;
+      const isNew =
+        isNamed && (length !== this.peerLength || sender.bytes.compare(peer.bytes, 0, length, 0, length) !== 0);
+      if (isNew) this.peerLength = sender.bytes.copy(peer.bytes, 0, 0, length);
+      this.handler.onDatagram(incoming.bytes, count, isNew ? 'new' : isNamed ? 'same' : 'unnamed');
+    }
+    loop.schedule(this);
+  }
+}

@@ -1,0 +1,30 @@
+/**
+ * A hypervisor's end of a virtual NIC, on a socket. Such a NIC has no offloads.
+ */
+import type { Log } from '../base/log.js';
+import type { Io } from '../io/io.js';
+import type { Device } from './device.js';
+
+export interface HypervisorEvents {
+  /** A hypervisor has connected. */
+  onPresent(): void;
+  /** Frames now come from another connection than before: the same guest after a migration, or another. */
+  onChange(): void;
+  /** The last one has gone. */
+  onAbsent(): void;
+}
+
+export interface HypervisorContext {
+  readonly io: Io;
+  readonly log: Log;
+  readonly events: HypervisorEvents;
+}
+
+export interface HypervisorDevice extends Device {
+  /** Only after `start`. */
+  listen(path: string): Promise<void>;
+}
+
+/** The longest IP packet, in an Ethernet header with a VLAN tag. */
+export const MAX_FRAME_BYTES = 0xffff + 18;
+export const MIN_FRAME_BYTES = 14;

@@ -1,0 +1,180 @@
+/**
+ * QEMU's `-netdev stream` on a Unix socket: each frame follows its length, a big-endian u32.
+ *
+ * The target of a migration connects while the source still runs. So a newcomer displaces nobody: frames go to the
+ * connection that the last one came from.
+ */
+import { PortmuxError, whileDoing } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { IdleHandler, type Transport } from '../io/connection.js';
+import type { Listener } from '../io/io.js';
+import { listenOnPath } from '../io/socket-file.js';
+import type { Frame } from '../stack/frame.js';
+import { Offload } from '../stack/stack.js';
+import type { DeviceUser } from './device.js';
+import { type HypervisorContext, type HypervisorDevice, MAX_FRAME_BYTES, MIN_FRAME_BYTES } from './hypervisor.js';
+
+const LENGTH_BYTES = 4;
+/** A source and a target, and room for strays. The oldest of those gives way. */
+const MAX_CONNECTIONS = 8;
+
+class Hypervisor extends IdleHandler {
+  readonly transport: Transport;
+  /** What has been written since the transport last had room. */
+  backlogBytes = 0;
+  private readonly nic: StreamNic;
+  /** A frame that the last read ended in, with its length. */
+  private readonly partial = Buffer.allocUnsafeSlow(LENGTH_BYTES + MAX_FRAME_BYTES);
+  private have = 0;
+
+  constructor(nic: StreamNic, transport: Transport) {
+    super();
+    this.nic = nic;
+    this.transport = transport;
+  }
+
+  override write(bytes: Buffer, start: number, end: number): void {
+    const { partial } = this;
+    let at = start;
+    while (this.have > 0 && at < end) {
+      const size = this.have < LENGTH_BYTES ? LENGTH_BYTES : LENGTH_BYTES + partial.readUInt32BE(0);
+      const count = Math.min(size - this.have, end - at);
+      this.have += bytes.copy(partial, this.have, at, at + count);
+      at += count;
+      const used = this.deliver(partial, 0, this.have);
+      if (used < 0) return;
+      this.have -= used;
+    }
+    if (at < end) {
+      at = this.deliver(bytes, at, end);
+      if (at < 0) return;
+      this.have = bytes.copy(partial, 0, at, end);
+    }
+    this.nic.endRead();
+  }
+
+  override onDrain(): void {
+    this.backlogBytes = 0;
+  }
+
+  override onEnd(): void {
+    this.nic.drop(this);
+  }
+
+  override onClose(): void {
+    this.nic.drop(this);
+  }
+
+  /** Passes on the frames that are whole. Returns where the rest begins, or -1 after a length that cannot be right. */
+  private deliver(bytes: Buffer, start: number, end: number): number {
+    let at = start;
+    while (end - at >= LENGTH_BYTES) {
+      const length = bytes.readUInt32BE(at);
+      if (length < MIN_FRAME_BYTES || length > MAX_FRAME_BYTES) {
+        const hint = "--vm unix: takes the frames of QEMU's -netdev stream. For one frame a datagram, use unixgram:.";
+        this.nic.drop(this, new PortmuxError('PROTOCOL_ERROR', `it announced a frame of ${length} bytes`, hint));
+        return -1;
+      }
+      if (end - at - LENGTH_BYTES < length) break;
+      at += LENGTH_BYTES + length;
+      this.nic.receive(this, bytes, at - length, at);
+    }
+    return at;
+  }
+}
+
+export class StreamNic implements HypervisorDevice {
+  readonly offloads = false;
+  private readonly context: HypervisorContext;
+  private readonly connections = new Set<Hypervisor>();
+  private active: Hypervisor | undefined = undefined;
+  private user: DeviceUser | undefined = undefined;
+  private listener: Listener | undefined = undefined;
+  private owesFlush = false;
+  private isReading = false;
+
+  constructor(context: HypervisorContext) {
+    this.context = context;
+  }
+
+  start(user: DeviceUser): void {
+    this.user = user;
+  }
+
+  async listen(path: string): Promise<void> {
+    const { io, log } = this.context;
+    this.listener = await listenOnPath(path, () =>
+      io.listenTransport(
+        { protocol: 'unix', path },
+        {
+          onConnection: (transport) => this.accept(transport),
+          onRefusal: (error) => log.warn(whileDoing('refused a hypervisor', error)),
+        },
+      ),
+    );
+  }
+
+  /** The guest's windows bound what TCP sends. Beyond a backlog, frames are dropped, as on a full link. */
+  send({ head, headStart, headEnd, payload, payloadStart, payloadEnd }: Frame): void {
+    const { active } = this;
+    if (!active || active.backlogBytes > LIMITS.nicBacklogBytes) return;
+    const length = headEnd - headStart + payloadEnd - payloadStart;
+    if (active.transport.room() === 0) active.backlogBytes += length;
+    head.writeUInt32BE(length, headStart - LENGTH_BYTES);
+    active.transport.write(head, headStart - LENGTH_BYTES, headEnd);
+    if (payloadEnd > payloadStart) active.transport.write(payload, payloadStart, payloadEnd);
+  }
+
+  flushSoon(): void {
+    if (!this.owesFlush && !this.isReading) setImmediate(() => this.endRead());
+    this.owesFlush = true;
+  }
+
+  close(): void {
+    this.user = undefined;
+    this.listener?.close();
+    for (const connection of this.connections) this.drop(connection);
+  }
+
+  receive(from: Hypervisor, bytes: Buffer, start: number, end: number): void {
+    if (from !== this.active) this.activate(from);
+    this.isReading = true;
+    this.user?.receive(bytes, start, end, Offload.None);
+  }
+
+  endRead(): void {
+    this.isReading = false;
+    if (!this.owesFlush) return;
+    this.owesFlush = false;
+    this.user?.flush();
+  }
+
+  drop(connection: Hypervisor, error?: PortmuxError): void {
+    const { log, events } = this.context;
+    if (!this.connections.delete(connection)) return;
+    connection.transport.reset(error ?? new PortmuxError('CHANNEL_CLOSED', 'the connection has ended'));
+    if (error) log.warn(whileDoing("ended a hypervisor's connection", error));
+    this.endRead();
+    if (connection !== this.active || !this.user) return;
+    this.active = undefined;
+    const next = [...this.connections].at(-1);
+    if (next) this.activate(next);
+    else events.onAbsent();
+  }
+
+  private accept(transport: Transport): void {
+    const connection = new Hypervisor(this, transport);
+    const stray = [...this.connections].find((other) => other !== this.active);
+    if (stray && this.connections.size >= MAX_CONNECTIONS) this.drop(stray);
+    this.connections.add(connection);
+    if (!this.active) this.activate(connection);
+    transport.start(connection);
+  }
+
+  private activate(connection: Hypervisor): void {
+    const wasAbsent = this.active === undefined && this.connections.size === 1;
+    this.active = connection;
+    if (wasAbsent) this.context.events.onPresent();
+    this.context.events.onChange();
+  }
+}
