@@ -12,9 +12,7 @@ import type { Attachment, Network } from './network.js';
 
 const DEVICE = 'tap0';
 /** These three are fixed in gvproxy, and are what its DHCP server would hand out. */
-const GUEST_MAC = '5a:94:ef:e4:0c:ee';
-const GUEST_ADDRESS = '192.168.127.2';
-const GATEWAY_ADDRESS = '192.168.127.1';
+export const GVPROXY_NETWORK = { mac: '5a:94:ef:e4:0c:ee', guest: '192.168.127.2', gateway: '192.168.127.1' };
 
 async function attach(testbed: Testbed, published: readonly Service[]): Promise<Attachment> {
   const { host, guest, workspace } = testbed;
@@ -36,17 +34,17 @@ async function attach(testbed: Testbed, published: readonly Service[]): Promise<
     }),
   );
   await testbed.waitForInterface(guest, DEVICE);
-  await guest.ip('link', 'set', DEVICE, 'address', GUEST_MAC, 'mtu', mtu);
-  await guest.ip('address', 'add', `${GUEST_ADDRESS}/24`, 'dev', DEVICE);
+  await guest.ip('link', 'set', DEVICE, 'address', GVPROXY_NETWORK.mac, 'mtu', mtu);
+  await guest.ip('address', 'add', `${GVPROXY_NETWORK.guest}/24`, 'dev', DEVICE);
   await guest.ip('link', 'set', DEVICE, 'up');
-  await guest.ip('route', 'add', 'default', 'via', GATEWAY_ADDRESS);
+  await guest.ip('route', 'add', 'default', 'via', GVPROXY_NETWORK.gateway);
   for (const service of published) {
     await sendJson(socket, 'POST', '/services/forwarder/expose', {
       local: `${LOOPBACK}:${service.forwardedPort}`,
-      remote: `${GUEST_ADDRESS}:${service.serverPort}`,
+      remote: `${GVPROXY_NETWORK.guest}:${service.serverPort}`,
     });
   }
-  return { guest, forwardsTo: GUEST_ADDRESS, hostEnd: [proxy], guestEnd: [forwarder] };
+  return { guest, forwardsTo: GVPROXY_NETWORK.guest, hostEnd: [proxy], guestEnd: [forwarder] };
 }
 
 export const gvproxy: Network = {

@@ -6,12 +6,12 @@ import { missingPrograms, program, programVersion } from '../system/programs.js'
 import type { Testbed } from '../testbed.js';
 import type { Launcher } from './launcher.js';
 
-/** It may be a link to passt, which goes by the name that it is called by. It switches to an AVX2 build beside it. */
-function executable(testbed: Testbed): string {
+/** pasta and passt are one program, which goes by the name that it is called by. It switches to an AVX2 build beside it. */
+export function passtExecutable(testbed: Testbed, name: 'pasta' | 'passt'): string {
   const binary = program('pasta');
   if (existsSync(`${binary}.avx2`)) testbed.workspace.runnable(`${binary}.avx2`);
-  symlinkSync(testbed.workspace.runnable(binary), testbed.path('pasta'));
-  return testbed.path('pasta');
+  symlinkSync(testbed.workspace.runnable(binary), testbed.path(name));
+  return testbed.path(name);
 }
 
 function prefix(testbed: Testbed, published: readonly Service[]): Command {
@@ -19,7 +19,7 @@ function prefix(testbed: Testbed, published: readonly Service[]): Command {
   return {
     name: 'pasta',
     argv: [
-      executable(testbed),
+      passtExecutable(testbed, 'pasta'),
       '--config-net',
       `--mtu=${testbed.conditions.mtu}`,
       // The outside server is also the host's gateway, whose address would stand for the host's loopback.

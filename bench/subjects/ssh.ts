@@ -7,8 +7,8 @@ import type { Testbed } from '../testbed.js';
 import { type Deployment, forwardedRoute, type Subject } from './subject.js';
 
 /** Reserved for benchmarks by RFC 2544. */
-const HOST_ADDRESS = '198.18.0.1';
-const GUEST_ADDRESS = '198.18.0.2';
+export const HOST_ADDRESS = '198.18.0.1';
+export const GUEST_ADDRESS = '198.18.0.2';
 const SSH_PORT = 22;
 
 async function deploy(testbed: Testbed): Promise<Deployment> {
