@@ -7,7 +7,7 @@ import { isIP, type Socket } from 'node:net';
 import { type ConnectionOptions, connect, createSecureContext, createServer, type TLSSocket } from 'node:tls';
 import { onAbort } from '../../base/abort.js';
 import { PortmuxError } from '../../base/errors.js';
-import { NodeConnection } from '../../io/portable/node-connection.js';
+import { TlsConnection } from '../../io/portable/tls-connection.js';
 import type { NetworkAddress } from '../address.js';
 import { Dialogue, isHangUp } from '../dialogue.js';
 import type { Secrets } from '../plan.js';
@@ -58,20 +58,6 @@ export function acceptTls(socket: Socket, settings: TlsSettings): Promise<TLSSoc
   });
 }
 
-class TlsConnection extends NodeConnection {
-  constructor(socket: TLSSocket) {
-    super(socket, socket, true);
-  }
-
-  protected override releasesBuffers(): boolean {
-    return true;
-  }
-
-  protected override onError(error: unknown): void {
-    this.breakOff(explainTlsError(error));
-  }
-}
-
 export function tlsLayers({ host, port }: NetworkAddress, files: Secrets['tls']): Layers {
   const settings = tlsSettings(files);
   return {
@@ -79,8 +65,9 @@ export function tlsLayers({ host, port }: NetworkAddress, files: Secrets['tls'])
       const socket = connect({ ...settings, host, port, servername: isIP(host) ? undefined : host }).setNoDelay(true);
       onAbort(signal, () => socket.destroy());
       await once(socket, 'secureConnect').catch((error) => Promise.reject(explainTlsError(error)));
-      return new Dialogue(new TlsConnection(socket), signal);
+      return new Dialogue(new TlsConnection(socket, explainTlsError), signal);
     },
-    accept: async (socket, signal) => new Dialogue(new TlsConnection(await acceptTls(socket, settings)), signal),
+    accept: async (socket, signal) =>
+      new Dialogue(new TlsConnection(await acceptTls(socket, settings), explainTlsError), signal),
   };
 }
