@@ -1,18 +1,18 @@
-/**
- * The programs that take a VM's frames from a socket, all behind the same feeder: a QEMU with no machine, which joins
- * a TAP device in the guest's namespace to its `-netdev stream`. The feeder's CPU time is nobody's.
- */
+/** The programs that take a VM's frames from a socket, all behind the same feeder, whose CPU time is nobody's. */
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { buildSync } from 'esbuild';
 import { PORTMUX_BUILD } from '../subjects/portmux.js';
 import { stageBundle } from '../system/bundle.js';
 import type { Command } from '../system/child.js';
 import { asTapUser } from '../system/privileges.js';
-import { missingPrograms, program } from '../system/programs.js';
+import { program } from '../system/programs.js';
 import type { Testbed } from '../testbed.js';
 import { GVPROXY_NETWORK, gvproxy } from './gvproxy.js';
 import type { Attachment, Network } from './network.js';
 import { passtExecutable, pasta } from './pasta.js';
 
-const QEMU = `qemu-system-${process.arch === 'x64' ? 'x86_64' : 'aarch64'}`;
 const DEVICE = 'tap0';
 const USUAL_NETWORK = { mac: '52:54:00:12:34:56', guest: '10.0.2.15', gateway: '10.0.2.2' };
 
@@ -22,25 +22,23 @@ interface Server extends Omit<Network, 'attach'> {
   command(testbed: Testbed, socket: string): Command;
 }
 
+/** Beside portmux's bundle, where it finds koffi. */
+function stageFeeder({ workspace }: Testbed): [node: string, program: string] {
+  const [node] = stageBundle(workspace);
+  const outfile = join(workspace.root, 'feeder.cjs');
+  const entryPoints = [fileURLToPath(new URL('feeder.ts', import.meta.url))];
+  if (!existsSync(outfile)) buildSync({ entryPoints, outfile, bundle: true, platform: 'node', external: ['koffi'] });
+  return [node, outfile];
+}
+
 async function attach(testbed: Testbed, { network, command }: Server): Promise<Attachment> {
   const { host, guest, conditions } = testbed;
   const socket = testbed.path('frames.sock');
   const server = testbed.start(host, command(testbed, socket));
   await testbed.waitForUnixListener(host, socket);
-  const ends = [
-    `tap,id=near,ifname=${DEVICE},script=no,downscript=no,vnet_hdr=off`,
-    `stream,id=far,addr.type=unix,addr.path=${socket}`,
-  ];
-  const ports = ['near', 'far'].map((id) => `hubport,id=${id}-port,hubid=0,netdev=${id}`);
-  const options = [
-    '-machine',
-    'none',
-    '-nodefaults',
-    '-display',
-    'none',
-    ...[...ends, ...ports].flatMap((netdev) => ['-netdev', netdev]),
-  ];
-  testbed.launch(asTapUser(guest, { name: QEMU, argv: [program(QEMU), ...options], capability: 'net_admin' }));
+  testbed.launch(
+    asTapUser(guest, { name: 'the feeder', argv: [...stageFeeder(testbed), DEVICE, socket], capability: 'net_admin' }),
+  );
   await testbed.waitForInterface(guest, DEVICE);
   await testbed.waitForUnixConnection(guest, socket);
   await guest.ip('link', 'set', DEVICE, 'address', network.mac, 'mtu', `${conditions.mtu}`, 'up');
@@ -49,19 +47,12 @@ async function attach(testbed: Testbed, { network, command }: Server): Promise<A
   return { guest, forwardsTo: network.guest, hostEnd: [server], guestEnd: [] };
 }
 
-function fedByQemu(server: Server): Network {
-  const { name, title, role, version } = server;
-  return {
-    name,
-    title,
-    role,
-    version,
-    missing: () => [...server.missing(), ...missingPrograms([QEMU])],
-    attach: (testbed) => attach(testbed, server),
-  };
+function fed(server: Server): Network {
+  const { name, title, role, version, missing } = server;
+  return { name, title, role, version, missing, attach: (testbed) => attach(testbed, server) };
 }
 
-export const portmuxVm: Network = fedByQemu({
+export const portmuxVm: Network = fed({
   ...PORTMUX_BUILD,
   name: 'vm',
   title: 'portmux --vm',
@@ -78,7 +69,7 @@ export const portmuxVm: Network = fedByQemu({
   }),
 });
 
-export const passt: Network = fedByQemu({
+export const passt: Network = fed({
   ...pasta,
   name: 'passt',
   title: 'passt',
@@ -93,7 +84,7 @@ export const passt: Network = fedByQemu({
   }),
 });
 
-export const gvproxyVm: Network = fedByQemu({
+export const gvproxyVm: Network = fed({
   ...gvproxy,
   network: GVPROXY_NETWORK,
   command: ({ workspace, conditions }, socket) => ({

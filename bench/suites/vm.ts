@@ -7,8 +7,8 @@ export const vm: Suite = {
   name: 'vm',
   title: "Outbound, from a hypervisor's frames",
   description:
-    "As outbound, but the guest's frames come through a Unix socket, with no offloads, from a QEMU that only joins a " +
-    'TAP device to it.',
+    "As outbound, but the guest's frames come through a Unix socket, in QEMU's framing and with no offloads. The same " +
+    'small program feeds them to every subject.',
   subjects: [portmuxVm, passt, gvproxyVm].map(outboundThrough),
   rows: [...bulkRowsAt(1500), ...bulkRowsAt(65520)],
   idle: false,

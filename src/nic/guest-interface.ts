@@ -58,7 +58,7 @@ function configure(name: string, mtu: number): void {
 export function makeGuestInterface(name: string, mtu: number): number {
   let fd: number | undefined;
   try {
-    fd = openTap(name);
+    fd = openTap(name, { offloads: true });
     configure(name, mtu);
     return fd;
   } catch (error) {

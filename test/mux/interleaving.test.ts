@@ -1,77 +1,17 @@
 // Two multiplexers, with every step chosen at random: who writes, who reads, and how many bytes cross when.
 import assert from 'node:assert/strict';
-import { randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import t from 'tap';
-import { PortmuxError } from '../../src/base/errors.js';
 import { LIMITS } from '../../src/base/limits.js';
 import { chunksInUse } from '../../src/io/byte-queue.js';
-import { AMPLE_ROOM, IdleHandler } from '../../src/io/connection.js';
+import { AMPLE_ROOM } from '../../src/io/connection.js';
 import { FEATURES } from '../../src/mux/hello.js';
 import { MemoryTransport } from '../../src/mux/memory-pair.js';
 import { Mux } from '../../src/mux/mux.js';
 import { holds } from '../support/property.js';
+import { End } from './stream-end.js';
 
-const NOISE = randomBytes(16 * 1024 * 1024);
 const STREAMS = 6;
-
-/** One end of a stream. It sends a stretch of NOISE that is its own, and checks that it gets its partner's. */
-class End extends IdleHandler {
-  wanted = 0;
-  sent = 0;
-  received = 0;
-  credit = AMPLE_ROOM;
-  /** 'end', 'close' or 'reset', once asked for. */
-  finish;
-  sawEnd = false;
-  closes = [];
-
-  constructor(origin) {
-    super();
-    this.origin = origin;
-  }
-
-  attach(stream) {
-    this.stream = stream;
-    stream.confirm();
-    stream.start(this);
-    this.onDrain();
-  }
-
-  room() {
-    return this.credit;
-  }
-
-  write(bytes, start, end) {
-    assert.ok(end - start <= this.credit && !this.sawEnd && this.closes.length === 0);
-    const at = this.partner.origin + this.received;
-    assert.equal(bytes.compare(NOISE, at, at + end - start, start, end), 0, 'the bytes are the next ones');
-    this.received += end - start;
-    if (this.credit < AMPLE_ROOM) this.credit -= end - start;
-  }
-
-  onDrain() {
-    if (!this.stream || this.told) return;
-    while (this.finish !== 'reset' && this.sent < this.wanted) {
-      const count = Math.min(this.wanted - this.sent, this.stream.room());
-      if (count === 0) return;
-      this.stream.write(NOISE, this.origin + this.sent, this.origin + this.sent + count);
-      this.sent += count;
-    }
-    if (!this.finish) return;
-    this.told = true;
-    this.stream[this.finish](new PortmuxError('CONNECTION_RESET', 'on purpose'));
-  }
-
-  onEnd() {
-    assert.ok(!this.sawEnd);
-    this.sawEnd = true;
-  }
-
-  onClose(error) {
-    this.closes.push(error);
-  }
-}
 
 const size = fc.oneof(
   fc.integer({ min: 1, max: 20 }),

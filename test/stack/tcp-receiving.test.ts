@@ -129,7 +129,7 @@ t.test('the window closes when the far side stops, takes nothing beyond, and ope
 });
 
 t.test('the window grows while the far side keeps up, and not beyond what the guest can scale', async (t) => {
-  t.equal(fill(established(t), 1, 7).window, LIMITS.tcpBufferBytes);
+  t.equal(fill(established(t), 1, 10).window, LIMITS.tcpBufferBytes);
   t.equal(fill(established(t, { offer: NO_OPTIONS }), 1, 7, 0).window, 0xffff);
 });
 
@@ -141,3 +141,17 @@ t.test('the window of a slow connection does not grow', async (t) => {
   }
   t.equal(tcp.take().at(-1).window, LIMITS.tcpInitialWindowBytes >> 7);
 });
+
+t.test(
+  "without offloads, the full segments of one turn reach the far side in one write, and a reset's too",
+  async (t) => {
+    const tcp = established(t);
+    tcp.send({ payload: FULL }, { seq: 1 + MSS, payload: FULL }, { seq: 1 + 2 * MSS, payload: 'end' });
+    tcp.send({ seq: 4 + 2 * MSS, payload: FULL }, { seq: 4 + 3 * MSS, flags: 'R' });
+    t.strictSame(
+      tcp.far.chunks.map(({ length }) => length),
+      [2 * MSS + 3, MSS],
+    );
+    tcp.expectEvents('CONNECTION_RESET');
+  },
+);

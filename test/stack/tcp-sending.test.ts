@@ -241,3 +241,12 @@ t.test('sequence numbers wrap in both directions', async (t) => {
     t.equal(tcp.far.text, a.payload + b.payload);
   }
 });
+
+t.test('when the guest may have been restarted, a silent connection is checked at once, and again soon', async (t) => {
+  const tcp = established(t);
+  tcp.rig.stack.recheckGuest();
+  tcp.expectAfter(MIN_RTO_MS, { seq: 0 });
+  tcp.expectAfter(2 * MIN_RTO_MS, { seq: 0 });
+  tcp.send({ flags: 'R' });
+  tcp.expectEvents('CONNECTION_RESET');
+});

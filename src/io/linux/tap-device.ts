@@ -47,7 +47,7 @@ const TURN_BYTES = 256 * 1024;
 const TURN_FRAMES = 64;
 
 /** Makes the device, which lasts for as long as the descriptor. The caller owns that. */
-export function openTap(name: string): number {
+export function openTap(name: string, { offloads }: { offloads: boolean }): number {
   let fd: number;
   try {
     fd = nonBlocking(openSync(TUN_PATH, 'r+'));
@@ -59,7 +59,7 @@ export function openTap(name: string): number {
     request.bytes.write(name, 0, IFNAMSIZ - 1);
     request.bytes.writeUInt16LE(TAP_FLAGS, IFNAMSIZ);
     checked(sys.ioctl(fd, TUNSETIFF, request.address));
-    checked(sys.ioctl(fd, TUNSETOFFLOAD, OFFLOADS));
+    checked(sys.ioctl(fd, TUNSETOFFLOAD, offloads ? OFFLOADS : 0));
     return fd;
   } catch (error) {
     sys.close(fd);

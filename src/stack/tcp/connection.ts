@@ -117,6 +117,7 @@ export class TcpConnection extends ByteSink implements Connection, TcpEntry, Han
 
   /** A guest that resets after its FIN has sent all that it meant to, so its bytes are still delivered. */
   onAbort(error: SystemError): void {
+    this.session?.receiver.resume();
     if (!this.session?.receiver.hasEnded || error.code !== 'CONNECTION_RESET') {
       this.finish(error);
       return;

@@ -14,6 +14,7 @@ import type { TcpShared, Terms } from './shared.js';
 
 /** A buffer that lasts longer than this is not what holds the guest back. */
 const QUICK_TURNOVER_MS = 100;
+const GATHER_BELOW_BYTES = 16 * 1024;
 const UNKNOWN = -1;
 
 export class Receiver {
@@ -27,6 +28,8 @@ export class Receiver {
   /** Its handler changes over time. */
   private readonly owner: { readonly handler: Sink };
   private readonly inbox = new ByteQueue();
+  /** Small frames would each cost the far side a system call. So full segments wait for `resume`, at the end of the turn. */
+  private readonly gathers: boolean;
   private sizeBytes: number = LIMITS.tcpInitialWindowBytes;
   private finAt = UNKNOWN;
   private turnoverBytes = 0;
@@ -37,6 +40,7 @@ export class Receiver {
     this.shared = shared;
     this.terms = terms;
     this.owner = owner;
+    this.gathers = !shared.output.offloads && terms.segmentBytes < GATHER_BELOW_BYTES;
     this.limit = terms.receiveWindowBytes;
     this.turnoverStartMs = shared.clock.now();
   }
@@ -44,6 +48,10 @@ export class Receiver {
   /** Every byte up to the FIN has been passed on. */
   get isDrained(): boolean {
     return this.hasEnded && this.inbox.length === 0;
+  }
+
+  get holdsBytes(): boolean {
+    return this.inbox.length > 0;
   }
 
   /** Whether the guest has little window left, and could have a good deal more. */
@@ -107,6 +115,10 @@ export class Receiver {
 
   private pass(bytes: Buffer, start: number, end: number): void {
     this.next += end - start;
+    if (this.gathers && end - start >= this.terms.segmentBytes) {
+      this.inbox.push(bytes, start, end);
+      return;
+    }
     this.noteDrained(this.inbox.passTo(this.owner.handler, bytes, start, end));
     // The handler may have reset the connection.
     if (this.released) this.inbox.clear();

@@ -25,6 +25,8 @@ const MIN_PATH_MTU = { v4: 576, v6: 1280 } as const;
 
 export interface SessionOwner {
   readonly handler: Sink;
+  /** Passes on the bytes that wait, and what follows from that. */
+  resume(): void;
   /** The guest has reset the connection, or has stopped answering. */
   onAbort(error: SystemError): void;
 }
@@ -88,6 +90,7 @@ export class Session implements SenderUser, Flushable {
     if (length === 0) return;
     if (receiver.take(offset, bytes, segment.start, segment.end, (flags & FIN) !== 0)) this.acknowledge();
     else this.sendAck();
+    if (receiver.holdsBytes) this.flushLater();
   }
 
   /** The far side has room again. */
@@ -137,6 +140,7 @@ export class Session implements SenderUser, Flushable {
   }
 
   flush(): void {
+    this.owner.resume();
     this.awaitsFlush = false;
     if (this.owesAck) this.sendAck();
   }
@@ -178,6 +182,10 @@ export class Session implements SenderUser, Flushable {
   /** One acknowledgement then covers all the segments of this turn. */
   private sendAckSoon(): void {
     this.owesAck = true;
+    this.flushLater();
+  }
+
+  private flushLater(): void {
     if (this.awaitsFlush) return;
     this.awaitsFlush = true;
     this.shared.flushLater(this);

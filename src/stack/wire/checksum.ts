@@ -3,11 +3,44 @@
  */
 import type { Address } from './address.js';
 
+/** From here on, reading whole words pays for finding the view. */
+const LONG_BYTES = 128;
+
+const views = new WeakMap<Buffer, DataView>();
+
+function viewOf(bytes: Buffer): DataView {
+  let view = views.get(bytes);
+  if (!view) {
+    view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    views.set(bytes, view);
+  }
+  return view;
+}
+
+/**
+ * Takes a multiple of 16 bytes, up to 64 KiB. Little-endian words give the same sum with its bytes swapped (RFC 1071 §2).
+ * Their plain sum may wrap, since the sum of their high halves tells by how much.
+ */
+function sumWords(view: DataView, start: number, end: number): number {
+  let wrapped = 0;
+  let high = 0;
+  for (let at = start; at < end; at += 16) {
+    const a = view.getInt32(at, true);
+    const b = view.getInt32(at + 4, true);
+    const c = view.getInt32(at + 8, true);
+    const d = view.getInt32(at + 12, true);
+    wrapped = (wrapped + a + b + c + d) | 0;
+    high = (high + (a >>> 16) + (b >>> 16) + (c >>> 16) + (d >>> 16)) | 0;
+  }
+  const sum = foldSum(high + ((wrapped - (high << 16)) >>> 0));
+  return ((sum & 0xff) << 8) | (sum >> 8);
+}
+
 /** Adds the bytes as big-endian 16-bit words. Only the last piece of a packet may have an odd length. */
 export function sumBytes(bytes: Buffer, start: number, end: number): number {
+  let at = end - start < LONG_BYTES ? start : end - ((end - start) & 15);
   let high = 0;
-  let low = 0;
-  let at = start;
+  let low = at === start ? 0 : sumWords(viewOf(bytes), start, at);
   for (; at + 1 < end; at += 2) {
     high += bytes[at] as number;
     low += bytes[at + 1] as number;
