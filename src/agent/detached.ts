@@ -13,6 +13,7 @@ import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { VIA_COMMAND } from '../channel/via-command.js';
 import { privateFolder } from '../control/socket-path.js';
+import { socketPathError } from '../io/socket-file.js';
 import { startAgentWith } from './agent.js';
 
 const POLL_MS = 20;
@@ -21,7 +22,8 @@ const POLL_MS = 20;
 export function socketPathOf(agentName: string): string | undefined {
   // Not under $XDG_RUNTIME_DIR, which goes with the user's last login.
   const folder = existsSync(process.argv[1] as string) ? attempt(() => privateFolder(undefined, true)) : undefined;
-  return folder && join(folder, `via-${agentName}.sock`);
+  const path = folder && join(folder, `via-${agentName}.sock`);
+  return path && !socketPathError(path) ? path : undefined;
 }
 
 export async function serveDetached(path: string): Promise<void> {

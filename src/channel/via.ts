@@ -29,8 +29,11 @@ const NODE_PLACES = 'node nodejs /usr/local/bin/node "$HOME"/.nvm/versions/node/
 
 /**
  * It runs under `node -e`, in single quotes, and must get as far as its first line on any version. A cached file is
- * used only if it has the right hash, from a folder that is the user's alone. With no such folder, the agent runs from
- * memory.
+ * used only if it has the right hash, from a folder that is the user's alone. If it cannot be written there, the agent
+ * runs from memory.
+ *
+ * The agent is kept from looking for its optional packages. From the temporary folder it would look in /tmp/node_modules,
+ * where any user may have put something.
  */
 const LOADER = `
 var fs = require("fs"), os = require("os"), path = require("path"), args = process.argv.slice(1);
@@ -44,11 +47,12 @@ var home = process.env.XDG_CACHE_HOME || attempt(function () { return path.join(
 var folder = [home && path.join(home, "portmux"), path.join(os.tmpdir(), "portmux-" + process.getuid())].find(function (place) {
   return attempt(function () {
     fs.mkdirSync(place, { recursive: true, mode: 448 });
+    fs.accessSync(place, fs.constants.W_OK);
     var stats = fs.lstatSync(place);
     return stats.isDirectory() && stats.uid === process.getuid() && (stats.mode & 18) === 0;
   });
 });
-var file = path.join(folder || "/nonexistent", hash + ".cjs");
+var nowhere = "/dev/null/portmux.cjs", file = folder ? path.join(folder, hash + ".cjs") : nowhere;
 var bundle = attempt(function () { return fs.readFileSync(file); });
 say(isRight(bundle) ? "cached" : "missing");
 if (!isRight(bundle)) {
@@ -56,10 +60,12 @@ if (!isRight(bundle)) {
   for (var at = 0, count = 1; at < size && count > 0; at += count) count = patiently(function () { return fs.readSync(0, bundle, at, size - at); });
   if (!isRight(bundle)) { say("damaged"); process.exit(1); }
   var part = file + "." + process.pid;
-  attempt(function () { fs.writeFileSync(part, bundle); fs.renameSync(part, file); });
+  file = attempt(function () { fs.writeFileSync(part, bundle); fs.renameSync(part, file); return file; }) || nowhere;
   attempt(function () { fs.unlinkSync(part); });
 }
 say("ready");
+process.env.PORTMUX_IO = "portable";
+process.env.MSGPACKR_NATIVE_ACCELERATION_DISABLED = "true";
 process.execArgv = [];
 process.argv = [process.execPath, file].concat(args.slice(3));
 new (require("module"))(file)._compile(bundle.toString(), file);
