@@ -6,6 +6,7 @@
  * had a channel. So a restarted agent takes over from a frozen one at once, and the frozen one, once it thaws, cannot
  * take the channel back.
  */
+import { setMaxListeners } from 'node:events';
 import { abortable } from '../base/abort.js';
 import type { Destination } from '../base/destination.js';
 import { PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
@@ -72,7 +73,7 @@ interface Present {
 }
 
 /** Resolves when the transport that the handshake was made on has closed. */
-type Served = { readonly ended: Promise<PortmuxError> } | { readonly serialLine: Transport };
+type Served = { readonly ended: Promise<PortmuxError> } | { readonly serialLine: Dialogue };
 
 export class Link implements Dialer {
   /** Called when a channel can next be dialled on. Each removes itself. */
@@ -89,6 +90,8 @@ export class Link implements Dialer {
 
   constructor(options: LinkOptions) {
     this.options = options;
+    // Each pending handshake listens, and those have a limit of their own.
+    setMaxListeners(0, this.stopping.signal);
   }
 
   /** The channel in use. */
@@ -166,7 +169,7 @@ export class Link implements Dialer {
     };
     const offer = plan.resume && { ...plan.resume, nonce: newNonce() };
     const hello = await exchangeHello(dialogue, encodeHello(identity, FEATURES, offer), maySwitch);
-    if (!hello) return { serialLine: dialogue.release() };
+    if (!hello) return { serialLine: dialogue };
     const peer = decodeHello(hello, FEATURES);
     const seconds = agreedSeconds(offer, peer.resume);
     if (!offer || !peer.resume || seconds === 0) return { ended: this.begin(user, dialogue.release(), identity, peer) };

@@ -7,7 +7,6 @@ import { onAbort, sleep } from '../base/abort.js';
 import { PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Log } from '../base/log.js';
-import type { Transport } from '../io/connection.js';
 import type { Io } from '../io/io.js';
 import { type ChannelAddress, formatChannelAddress } from './address.js';
 import { type Carrier, loadCarrier, type Opening } from './carriers/carrier.js';
@@ -32,7 +31,7 @@ export interface Ending {
   readonly metPeer: boolean;
 }
 
-export type Outcome = Ending | { readonly serialLine: Transport };
+export type Outcome = Ending | { readonly serialLine: Dialogue };
 
 export interface OpenerContext {
   readonly io: Io;
@@ -50,10 +49,11 @@ export interface Opener {
 
 /** With `isSerial`, it is known beforehand that the transport is a serial line. */
 async function serveToEnd(context: OpenerContext, arrival: Arrival, isSerial = false): Promise<Ending> {
-  const outcome = isSerial
-    ? { serialLine: (await arrival.open(context.signal)).release() }
-    : await context.serve(arrival);
-  return 'serialLine' in outcome ? (await import('./serial.js')).serveLine(context, outcome.serialLine) : outcome;
+  const outcome = isSerial ? { serialLine: await arrival.open(context.signal) } : await context.serve(arrival);
+  if (!('serialLine' in outcome)) return outcome;
+  const { serveLine } = await import('./serial.js');
+  // Released only now, so that a transport which has ended meanwhile is noticed.
+  return serveLine(context, outcome.serialLine.release());
 }
 
 async function listen(context: OpenerContext, carrier: Carrier, address: ChannelAddress): Promise<Opener> {
@@ -157,7 +157,7 @@ async function runCommand(
       open,
       countsDown: false,
       handshakeMs: LIMITS.execHandshakeMs,
-    });
+    }).catch(failure);
     const ending = await child.stop();
     if (signal.aborted) return undefined;
     if (!metPeer && !isHangUp(error))
@@ -181,7 +181,7 @@ function stdio(context: OpenerContext, countsDown: boolean): Opener {
     open: async (signal) => new Dialogue(transport, signal),
     countsDown,
     handshakeMs: undefined,
-  });
+  }).catch(failure);
   return {
     finished: served.then(({ error }) =>
       context.signal.aborted || isHangUp(error) || error.code === 'STOPPED' ? undefined : error,

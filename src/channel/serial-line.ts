@@ -18,6 +18,7 @@ import {
   NOT_STARTED,
   type Transport,
 } from '../io/connection.js';
+import { systemTimers, type Timers } from '../io/timers.js';
 import { EPOCH_BYTES, encodePacket, MAX_PAYLOAD_BYTES, PacketReader, type SerialPacket } from './serial-packets.js';
 
 const CALL_INTERVAL_MS = 500;
@@ -106,7 +107,7 @@ class SerialConnection extends ByteSink implements Transport {
 export class SerialLine extends IdleHandler {
   readonly transport: Transport;
   private readonly reader = new PacketReader(digest);
-  private readonly timer = setInterval(() => this.tick(), CALL_INTERVAL_MS).unref();
+  private readonly stopTicks: () => void;
   private epoch = NOBODY;
   private connection: SerialConnection | undefined = undefined;
   private caller: { resolve(connection: Transport): void; reject(error: PortmuxError): void } | undefined = undefined;
@@ -115,8 +116,9 @@ export class SerialLine extends IdleHandler {
   private onClosed = (): void => {};
 
   /** Owns the transport. */
-  constructor(transport: Transport) {
+  constructor(transport: Transport, timers: Timers = systemTimers) {
     super();
+    this.stopTicks = timers.every(CALL_INTERVAL_MS, () => this.tick());
     this.transport = transport;
     this.closed = new Promise((resolve) => {
       this.onClosed = resolve;
@@ -179,7 +181,7 @@ export class SerialLine extends IdleHandler {
 
   private fail(error: PortmuxError): void {
     this.error ??= error;
-    clearInterval(this.timer);
+    this.stopTicks();
     this.transport.reset(error);
     this.connection?.finish(error);
     this.caller?.reject(error);
