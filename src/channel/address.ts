@@ -31,6 +31,10 @@ function parsePath(path: string): string {
   return path;
 }
 
+export function withoutBrackets(hostname: string): string {
+  return hostname.replace(/^\[|\]$/g, '');
+}
+
 function parseNetwork(scheme: NetworkAddress['scheme'], text: string): NetworkAddress {
   const url = attempt(() => new URL(text));
   const isWeb = scheme in DEFAULT_PORTS;
@@ -38,7 +42,7 @@ function parseNetwork(scheme: NetworkAddress['scheme'], text: string): NetworkAd
   if (!url?.hostname || port === undefined) throw new SpellingFault('it needs a host and a port from 0 to 65535');
   if (url.hash || (!isWeb && (url.search || url.pathname.length > 1)))
     throw new SpellingFault('it has text after the port');
-  return { kind: 'network', scheme, host: url.hostname.replace(/^\[|\]$/g, ''), port, url };
+  return { kind: 'network', scheme, host: withoutBrackets(url.hostname), port, url };
 }
 
 function parseVsockNumber(text: string): number {

@@ -4,6 +4,7 @@
  */
 import { onAbort } from '../base/abort.js';
 import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
 import { IdleHandler, type Transport } from '../io/connection.js';
 
 interface Reader {
@@ -13,6 +14,7 @@ interface Reader {
 }
 
 const NEWLINE = 0x0a;
+const DISCARD_BYTES = 4096;
 
 export class Dialogue extends IdleHandler {
   private readonly transport: Transport;
@@ -60,6 +62,13 @@ export class Dialogue extends IdleHandler {
       line.push(byte);
     }
     return Buffer.from(line).toString();
+  }
+
+  /** Gives the peer a moment to read what was said, and to hang up. Closing first might lose those bytes. */
+  async linger(): Promise<void> {
+    const timer = setTimeout(() => this.onClose(), LIMITS.resetGraceMs);
+    while (!this.error) await this.readSome(DISCARD_BYTES).catch(() => {});
+    clearTimeout(timer);
   }
 
   /** The caller starts the transport again before it waits for anything. Throws if that has ended. */

@@ -7,6 +7,7 @@ import { LIMITS } from '../base/limits.js';
 import { decodeText } from '../base/text-file.js';
 import { isIntegerIn } from '../base/untrusted.js';
 import { type ChannelAddress, formatChannelAddress, parseChannelAddress } from './address.js';
+import { proxyFor } from './carriers/proxy.js';
 
 /** Exactly one of the first five is given. */
 export interface ChannelOptions {
@@ -162,6 +163,8 @@ function planResume(seconds: number | undefined, way: Way): ChannelPlan['resume'
 /** @internal */
 export function planChannel(options: ChannelOptions): ChannelPlan {
   const way = chooseWay(options);
+  // A proxy that cannot be used shows at the start, and not in the log of every try.
+  if (way.kind === 'connect' && way.address.kind === 'network') proxyFor(way.address);
   return { ...way, resume: planResume(options.resume, way), secrets: readSecrets(options, way) };
 }
 

@@ -8,6 +8,7 @@ import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import { PortmuxError } from '../base/errors.js';
 import { printable } from '../base/untrusted.js';
 import { MAGIC } from '../mux/frames.js';
+import { TLS_HANDSHAKE_RECORD } from './carriers/tls-errors.js';
 import type { Dialogue } from './dialogue.js';
 
 /** It reads as a reason to a peer that expected vpnkit's handshake and prints what came instead. */
@@ -15,7 +16,6 @@ const OPENING = Buffer.from('portmux: this channel needs a token\n');
 const NONCE_BYTES = 32;
 const PROOF_BYTES = 32;
 const Verdict = { Refused: 0, Accepted: 1 } as const;
-const TLS_HANDSHAKE_RECORD = 0x16;
 
 const SAME_TOKEN = 'Give both ends the same token, in $PORTMUX_TOKEN or with --token-file.';
 
@@ -38,7 +38,9 @@ async function exchangeNonces(dialogue: Dialogue, isListener: boolean): Promise<
   dialogue.say(Buffer.concat([OPENING, ours]));
   for (let seen = Buffer.alloc(0); seen.length < OPENING.length; ) {
     seen = Buffer.concat([seen, await dialogue.readSome(OPENING.length - seen.length)]);
-    if (OPENING.indexOf(seen) !== 0) throw strangerError(seen);
+    if (OPENING.indexOf(seen) === 0) continue;
+    if (isListener) await dialogue.linger();
+    throw strangerError(seen);
   }
   const theirs = await dialogue.read(NONCE_BYTES);
   return Buffer.concat(isListener ? [theirs, ours] : [ours, theirs]);
@@ -59,8 +61,7 @@ export async function proveToken(dialogue: Dialogue, token: string, isListener: 
     return;
   } else {
     dialogue.say(Buffer.from([Verdict.Refused]));
-    // The peer hangs up once it has read that. Closing first might lose it.
-    await dialogue.readSome(1).catch(() => {});
+    await dialogue.linger();
   }
   throw new PortmuxError('BAD_TOKEN', "the peer's token is wrong", SAME_TOKEN);
 }

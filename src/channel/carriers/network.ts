@@ -2,12 +2,11 @@
  * The channels on network addresses. Each is a TCP connection, perhaps inside TLS, perhaps with a WebSocket in that,
  * and the token is proved on top.
  */
-import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { abortable, onAbort } from '../../base/abort.js';
-import { canonicalAddress, type IpAddress, isIpv6 } from '../../base/destination.js';
-import { PortmuxError, toPortmuxError } from '../../base/errors.js';
+import { type IpAddress, isIpv6 } from '../../base/destination.js';
+import { type PortmuxError, toPortmuxError } from '../../base/errors.js';
 import type { Io, Listener } from '../../io/io.js';
 import { explainListenError } from '../../io/listen-errors.js';
 import type { NetworkAddress } from '../address.js';
@@ -16,25 +15,13 @@ import type { Secrets } from '../plan.js';
 import { proveToken } from '../token.js';
 import type { Acceptor, Carrier, Opening } from './carrier.js';
 import { acceptingTransports } from './local.js';
+import { resolveHost } from './names.js';
 import { certificateRefused } from './tls-errors.js';
 
 /** What lies between a TCP connection and the token. */
 export interface Layers {
   connect: Opening;
   accept(socket: Socket, signal: AbortSignal): Promise<Dialogue>;
-}
-
-export async function resolveHost(host: string): Promise<string[]> {
-  try {
-    const found = await lookup(host, { all: true });
-    return [...new Set(found.map(({ address }) => canonicalAddress(address) ?? address))];
-  } catch (error) {
-    throw new PortmuxError(
-      'UNREACHABLE',
-      `cannot resolve ${host} (${(error as NodeJS.ErrnoException).code})`,
-      'Check the name, and the network.',
-    );
-  }
 }
 
 /** Listens on every address of the name that this machine has. */

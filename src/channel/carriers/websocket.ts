@@ -3,17 +3,20 @@
  * boundaries mean nothing.
  */
 import { createServer, type IncomingMessage, STATUS_CODES } from 'node:http';
+import type { RequestOptions } from 'node:https';
 import type { Socket } from 'node:net';
+import { checkServerIdentity } from 'node:tls';
 import { HttpsProxyAgent } from 'https-proxy-agent';
-import { createWebSocketStream, WebSocket, WebSocketServer } from 'ws';
+import { type ClientOptions, createWebSocketStream, WebSocket, WebSocketServer } from 'ws';
 import { onAbort } from '../../base/abort.js';
 import { PortmuxError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { printable } from '../../base/untrusted.js';
 import { NodeConnection } from '../../io/portable/node-connection.js';
 import type { NetworkAddress } from '../address.js';
-import { Dialogue } from '../dialogue.js';
+import { Dialogue, isHangUp } from '../dialogue.js';
 import type { Secrets } from '../plan.js';
+import { lookUpHost } from './names.js';
 import type { Layers } from './network.js';
 import { proxyFor } from './proxy.js';
 import { acceptTls, type TlsSettings, tlsSettings } from './tls.js';
@@ -85,38 +88,56 @@ function acceptUpgrade(
   });
 }
 
-function explainStatus({ statusCode, statusMessage = '' }: IncomingMessage, viaProxy: boolean): PortmuxError {
+function explainStatus({ statusCode = 0, statusMessage = '' }: IncomingMessage, viaProxy: boolean): PortmuxError {
   const message = `the ${viaProxy ? 'server or the proxy' : 'server'} answers ${statusCode} ${printable(statusMessage)}`;
-  // A reverse proxy says so while its portmux is not running.
-  if (statusCode === 502 || statusCode === 503)
-    return new PortmuxError('UNREACHABLE', message, 'Start the peer behind it.');
+  // A proxy says so while the portmux behind it is not running.
+  if (statusCode >= 500) return new PortmuxError('UNREACHABLE', message, 'Start the peer behind it.');
   const hint =
     statusCode === 407
       ? 'Put the user and the password in the URL of $HTTPS_PROXY.'
-      : 'Check the path, and that a proxy passes on the Upgrade and Connection headers and adds no Origin.';
+      : 'Check the scheme and the path, and that a proxy passes on the Upgrade and Connection headers and adds no Origin.';
   return new PortmuxError('BAD_HANDSHAKE', message, hint);
+}
+
+function explainFailure(thrown: NodeJS.ErrnoException, proxy: URL | undefined, isSecured: boolean): PortmuxError {
+  if (thrown.code?.startsWith('HPE_')) {
+    const hint = 'Use the same kind of address at both ends: ws:// or wss://.';
+    return new PortmuxError('BAD_HANDSHAKE', 'the peer does not speak HTTP', hint);
+  }
+  const error = explainTlsError(thrown);
+  if (isSecured && isHangUp(error)) return certificateRefused();
+  if (!proxy || error.code !== 'CONNECTION_REFUSED') return error;
+  return new PortmuxError('UNREACHABLE', `the proxy ${proxy.host} refuses the connection`, 'Check $HTTPS_PROXY.');
 }
 
 function connect(address: NetworkAddress, tls: TlsSettings | undefined, signal: AbortSignal): Promise<Dialogue> {
   const proxy = proxyFor(address);
+  let isSecured = false;
+  const options: RequestOptions = {
+    ...tls,
+    lookup: lookUpHost,
+    agent: proxy && new HttpsProxyAgent(proxy, { signal, lookup: lookUpHost }),
+    // In a tunnel to an IP address, Node would check the certificate against the proxy's name, or "localhost".
+    checkServerIdentity: (_name, certificate) => checkServerIdentity(address.host, certificate),
+  };
   const webSocket = new WebSocket(address.url, {
     ...OPTIONS,
-    ...tls,
-    agent: proxy && new HttpsProxyAgent(proxy, { signal }),
+    ...(options as ClientOptions),
+    finishRequest: (request) =>
+      request
+        .on('socket', (socket) =>
+          socket.once('secureConnect', () => {
+            isSecured = true;
+          }),
+        )
+        .end(),
   });
   onAbort(signal, () => webSocket.terminate());
   return new Promise((resolve, reject) => {
     webSocket
       .on('open', () => resolve(dialogueOn(webSocket, signal)))
       .on('unexpected-response', (_request, response) => reject(explainStatus(response, proxy !== undefined)))
-      .on('error', (error: NodeJS.ErrnoException) => {
-        const hint = 'Use the same kind of address at both ends: ws:// or wss://.';
-        reject(
-          error.code?.startsWith('HPE_')
-            ? new PortmuxError('BAD_HANDSHAKE', 'the peer does not speak HTTP', hint)
-            : explainTlsError(error),
-        );
-      });
+      .on('error', (error) => reject(explainFailure(error, proxy, isSecured)));
   });
 }
 
