@@ -63,7 +63,8 @@ export async function startAgentWith(options: AgentOptions, onChannel: (isUp: bo
       if (!nic) return;
       await loadLinuxFor('--nic');
       const { openGuestNetwork } = await import('./guest-network.js');
-      network = openGuestNetwork(nic, service.outboundIntake(link), service.log);
+      const path = await (await import('./channel-path.js')).channelPath(plan, service.log, options.signal);
+      network = openGuestNetwork(nic, path, service.outboundIntake(link), service.log);
     },
     dropped: () => ({ ...network?.stack.dropped }),
     stop() {

@@ -2,7 +2,8 @@
  * `agent --nic`: a new interface that becomes the guest's default route, with the stack behind it.
  *
  * The guest may have a network already, and the channel may run over it, as it does through ssh. So each machine that
- * the guest has a TCP connection with keeps its present route for as long as the interface is there.
+ * the guest has a TCP connection with, or needs for its channel, keeps its present route for as long as the interface
+ * is there.
  */
 import { networkInterfaces } from 'node:os';
 import ipaddr from 'ipaddr.js';
@@ -25,14 +26,18 @@ export interface GuestNetwork {
   close(): void;
 }
 
+function subnetOf(address: string): (typeof SUBNETS)[number] | undefined {
+  const parsed = ipaddr.parse(address);
+  return SUBNETS.find(({ prefix, prefixLength }) => {
+    const block = ipaddr.parse(prefix);
+    return block.kind() === parsed.kind() && parsed.match(block, prefixLength);
+  });
+}
+
 function checkNetworkIsFree(): void {
   for (const [name, addresses = []] of Object.entries(networkInterfaces())) {
     for (const { address } of addresses) {
-      const own = ipaddr.parse(address);
-      const subnet = SUBNETS.find(({ prefix, prefixLength }) => {
-        const block = ipaddr.parse(prefix);
-        return block.kind() === own.kind() && own.match(block, prefixLength);
-      });
+      const subnet = subnetOf(address);
       if (!subnet) continue;
       throw new PortmuxError(
         'INTERFACE_IN_USE',
@@ -44,13 +49,14 @@ function checkNetworkIsFree(): void {
 }
 
 /** Returns the routes that it has added. One that cannot be added is there already, or is not ours to add. */
-function pinPresentPeers(): Route[] {
+function pinRoutes(peers: readonly string[]): Route[] {
   const pin = (peer: string): Route | undefined => {
-    const route = routeTo(peer);
+    // resolv.conf may name the stack's own resolver already.
+    const route = subnetOf(peer) ? undefined : routeTo(peer);
     if (route) addRoute(route, true);
     return route;
   };
-  return [...connectedPeers()].flatMap((peer) => attempt(() => pin(peer)) ?? []);
+  return peers.flatMap((peer) => attempt(() => pin(peer)) ?? []);
 }
 
 /** A route may have gone with its interface. */
@@ -58,10 +64,16 @@ function unpin(routes: readonly Route[]): void {
   for (const route of routes) attempt(() => deleteRoute(route));
 }
 
-export function openGuestNetwork({ name, mtu, pcap }: NicPlan, intake: Intake, log: Log): GuestNetwork {
+/** `channelPath` has the addresses that the channel needs. */
+export function openGuestNetwork(
+  { name, mtu, pcap }: NicPlan,
+  channelPath: readonly string[],
+  intake: Intake,
+  log: Log,
+): GuestNetwork {
   checkNetworkIsFree();
   const capture = pcap === undefined ? undefined : new Capture(pcap, log);
-  const pinned = pinPresentPeers();
+  const pinned = pinRoutes([...channelPath, ...connectedPeers()]);
   let attached: AttachedStack;
   try {
     attached = new AttachedStack(new TapNic(makeGuestInterface(name, mtu)), { mtu, intake, capture, log });
