@@ -51,8 +51,12 @@ export class Neighbours {
     return entry;
   }
 
+  /** Each is asked again before its next packet, which a guest with a new MAC address would not even see. */
   doubtAll(): void {
-    for (const entry of this.entries.values()) entry.heardMs = entry.askedMs = Number.NEGATIVE_INFINITY;
+    for (const entry of this.entries.values()) {
+      entry.mac = UNKNOWN_MAC;
+      entry.heardMs = entry.askedMs = Number.NEGATIVE_INFINITY;
+    }
   }
 
   hold({ guest }: Path, packet: Buffer): void {

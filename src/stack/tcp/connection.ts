@@ -100,6 +100,7 @@ export class TcpConnection extends ByteSink implements Connection, TcpEntry, Han
 
   /** Finds out soon whether the guest still has it. */
   verify(): void {
+    this.handshake?.hurry();
     this.session?.sender.verify();
   }
 

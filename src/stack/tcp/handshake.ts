@@ -22,7 +22,7 @@ import {
   TIMESTAMPS_BYTES,
   writeTcp,
 } from '../wire/tcp.js';
-import { INITIAL_RTO_MS } from './round-trip.js';
+import { INITIAL_RTO_MS, MIN_RTO_MS } from './round-trip.js';
 import type { TcpShared, Terms } from './shared.js';
 
 /** Enough for `tcpBufferBytes`. */
@@ -114,6 +114,13 @@ export class Handshake {
     const quote = Buffer.alloc(TCP_HEADER_BYTES);
     writeTcp(quote, 0, syn);
     shared.context.errors.aboutPath(path, Protocol.Tcp, quote.subarray(0, QUOTED_BYTES), kind);
+  }
+
+  /** A guest that has only just come is not left to wait for a timer that has backed off. */
+  hurry(): void {
+    if (this.state !== 'syn-sent') return;
+    this.repeats = 0;
+    this.timer.set(MIN_RTO_MS);
   }
 
   stop(): void {
