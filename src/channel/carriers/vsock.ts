@@ -17,7 +17,9 @@ function explain(thrown: unknown): PortmuxError {
   if (!isSystemError(thrown, 'EAFNOSUPPORT') && !isSystemError(thrown, 'ENODEV')) return toPortmuxError(thrown);
   const hint =
     'Give the VM a vsock device, and load its module: vmw_vsock_virtio_transport in the guest, vhost_vsock on the host.';
-  return new PortmuxError('UNSUPPORTED', 'this machine has no vsock', hint);
+  return isSystemError(thrown, 'ENODEV')
+    ? new PortmuxError('UNREACHABLE', 'no vsock device leads to that CID', hint)
+    : new PortmuxError('UNSUPPORTED', 'this machine has no vsock', hint);
 }
 
 export async function vsockCarrier(cid: number | undefined, port: number): Promise<Carrier> {

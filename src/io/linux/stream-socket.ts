@@ -248,7 +248,8 @@ export class StreamSocket implements Connection, Watcher, Task {
     if (failure === EAGAIN) {
       this.readable = false;
     } else if (failure !== EINTR) {
-      this.finish(errnoError(failure));
+      // vsock refuses a dial with ECONNRESET, and a read after that says only that there is no connection.
+      this.finish(errnoError(this.failure === ECONNRESET ? ECONNRESET : failure));
     }
   }
 
@@ -268,7 +269,8 @@ export class StreamSocket implements Connection, Watcher, Task {
   }
 
   protected flush(): void {
-    if (this.blocked || !this.outbox) return;
+    // While it connects, a vsock socket fails a write that a TCP one only puts off.
+    if (this.blocked || this.connecting || !this.outbox) return;
     if (this.closed || this.failure !== 0) {
       this.outbox.clear();
       return;
