@@ -2,7 +2,7 @@
  * A guest with no agent. The stack runs here on the hypervisor's frames, and forwards are dialled through it.
  */
 import { abortable, onAbort } from '../base/abort.js';
-import { carriesDatagrams, type Destination, formatDestination, LOOPBACKS } from '../base/destination.js';
+import { carriesDatagrams, type Destination, formatDestination } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { IPV4_NETWORK } from '../base/network.js';
@@ -57,13 +57,17 @@ class PatientDial extends DeferredConnection {
   }
 }
 
+/** A dial to the unspecified address reaches the loopback too. */
+function meansLoopback(address: string): boolean {
+  return address.startsWith('127.') || ['::1', '0.0.0.0', '::'].includes(address);
+}
+
 function checkReachable({ from, to: { first } }: ForwardSpec): void {
   if (from.side === 'guest') {
     const hint = `Start the host with --allow-host PORT, and have the guest dial ${IPV4_NETWORK.gateway}.`;
     throw new PortmuxError('UNSUPPORTED', 'with --vm there is no agent to listen in the guest', hint);
   }
-  if (first.protocol !== 'unix' && !LOOPBACKS.includes(first.address ?? '') && !first.address?.startsWith('127.'))
-    return;
+  if (first.protocol !== 'unix' && !meansLoopback(first.address ?? IPV4_NETWORK.guest)) return;
   const hint = "Leave out the address, and have the server listen on the guest's NIC. Or run an agent.";
   throw new PortmuxError(
     'UNSUPPORTED',

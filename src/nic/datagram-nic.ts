@@ -1,8 +1,9 @@
 /**
  * vfkit, and QEMU's `-netdev dgram`: one frame in each datagram of a Unix socket.
  */
-import { PortmuxError } from '../base/errors.js';
+import { isSystemError, PortmuxError, whileDoing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
+import { printable } from '../base/untrusted.js';
 import { ByteQueue } from '../io/byte-queue.js';
 import type { Listener } from '../io/io.js';
 import { loop, type Task } from '../io/linux/loop.js';
@@ -11,7 +12,7 @@ import { listenOnPath } from '../io/socket-file.js';
 import type { Frame } from '../stack/frame.js';
 import { Offload } from '../stack/stack.js';
 import type { DeviceUser } from './device.js';
-import { type HypervisorContext, type HypervisorDevice, MAX_FRAME_BYTES } from './hypervisor.js';
+import { type HypervisorContext, type HypervisorDevice, MAX_FRAME_BYTES, MIN_FRAME_BYTES } from './hypervisor.js';
 
 /** vfkit sends this first, so that we learn its address. */
 const VFKIT_GREETING = Buffer.from('VFKT');
@@ -34,6 +35,8 @@ export class DatagramNic implements HypervisorDevice, Task {
   private timer: NodeJS.Timeout | undefined = undefined;
   private retryMs = RETRY_MS;
   private isPresent = false;
+  /** The hypervisor's own socket, until a frame has reached it. */
+  private untriedPath: string | undefined = undefined;
 
   constructor(context: HypervisorContext) {
     this.context = context;
@@ -75,11 +78,12 @@ export class DatagramNic implements HypervisorDevice, Task {
       const outcome = socket.send(outgoing, length);
       if (outcome !== 'sent') {
         if (outcome === 'full') this.retryLater();
-        else this.onGone();
+        else this.onGone(outcome);
         return;
       }
       backlog.consume(length);
       this.retryMs = RETRY_MS;
+      this.untriedPath = undefined;
     }
     this.forgetBacklog();
   }
@@ -91,6 +95,7 @@ export class DatagramNic implements HypervisorDevice, Task {
     this.forgetBacklog();
     clearTimeout(this.timer);
     this.listener?.close();
+    this.socket = undefined;
   }
 
   private onDatagram(bytes: Buffer, length: number, sender: 'same' | 'new' | 'unnamed'): void {
@@ -101,6 +106,13 @@ export class DatagramNic implements HypervisorDevice, Task {
       return;
     }
     const isGreeting = length === VFKIT_GREETING.length && VFKIT_GREETING.compare(bytes, 0, length) === 0;
+    if (!isGreeting && (length < MIN_FRAME_BYTES || length > MAX_FRAME_BYTES)) {
+      const size = length < MIN_FRAME_BYTES ? 'short' : 'long';
+      const hint = '--vm unixgram: takes one Ethernet frame in each datagram, with nothing before it.';
+      log.warn(new PortmuxError('PROTOCOL_ERROR', `dropped a datagram that is too ${size} for a frame`, hint));
+      return;
+    }
+    if (sender === 'new') this.untriedPath = this.socket?.adoptSender();
     if (!this.isPresent) events.onPresent();
     this.isPresent = true;
     if (sender === 'new' || isGreeting) events.onChange();
@@ -120,7 +132,12 @@ export class DatagramNic implements HypervisorDevice, Task {
     }, this.retryMs);
   }
 
-  private onGone(): void {
+  /** A hypervisor that has never had an answer has more likely been set up wrongly than gone. */
+  private onGone(error: PortmuxError): void {
+    if (this.untriedPath !== undefined && !isSystemError(error, 'ECONNREFUSED')) {
+      const hint = 'Give its own socket an absolute path, which portmux can see and may write to.';
+      this.context.log.warn(whileDoing(`cannot answer the hypervisor at ${printable(this.untriedPath)}`, error, hint));
+    }
     this.isPresent = false;
     this.forgetBacklog();
     this.context.events.onAbsent();

@@ -1,6 +1,7 @@
 /**
- * A Unix datagram socket that answers whoever has written to it last.
+ * A Unix datagram socket with one peer at a time, which its user picks from those that write to it.
  */
+import type { SystemError } from '../../base/errors.js';
 import { loop, type Task, type Watcher } from './loop.js';
 import { bindSocket, makeOwnSocket, setOption } from './sockets.js';
 import {
@@ -12,6 +13,7 @@ import {
   ENOBUFS,
   EPOLLIN,
   errno,
+  errnoError,
   Memory,
   SO_SNDBUF,
   SOCK_DGRAM,
@@ -30,7 +32,7 @@ const TURN_DATAGRAMS = 128;
 const SEND_BUFFER_BYTES = 212_992;
 
 export interface DatagramHandler {
-  /** The bytes are only lent. `sender` is `new` for another socket than last time, and `unnamed` for one with no address. */
+  /** The bytes are only lent. `sender` is `new` for another socket than the peer, and `unnamed` for one with no address. */
   onDatagram(bytes: Buffer, length: number, sender: 'same' | 'new' | 'unnamed'): void;
 }
 
@@ -43,6 +45,7 @@ export class UnixDatagramSocket implements Watcher, Task {
   private readonly senderLength = new Memory(4);
   private readonly peer = new Memory(128);
   private peerLength = 0;
+  private senderBytes = 0;
   private closed = false;
 
   constructor(path: string, handler: DatagramHandler) {
@@ -58,14 +61,19 @@ export class UnixDatagramSocket implements Watcher, Task {
     }
   }
 
-  /** No event says when a peer that is `full` has room again. One that is `gone` is forgotten. */
-  send(bytes: Buffer, length: number): 'sent' | 'full' | 'gone' {
-    if (this.closed || this.peerLength === 0) return 'gone';
+  /** Only from within `onDatagram`. Returns the new peer's path. */
+  adoptSender(): string {
+    this.peerLength = this.sender.bytes.copy(this.peer.bytes, 0, 0, this.senderBytes);
+    return this.peer.bytes.toString('utf8', FAMILY_BYTES, this.peerLength).replace(/\0+$/, '');
+  }
+
+  /** No event says when a peer that is `full` has room again. After an error, the peer is forgotten. */
+  send(bytes: Buffer, length: number): 'sent' | 'full' | SystemError {
     if (sendto(this.fd, addressOf(bytes), length, 0, this.peer.address, this.peerLength) >= 0) return 'sent';
     const failure = errno();
     if (failure === EAGAIN || failure === ENOBUFS || failure === EINTR) return 'full';
     this.peerLength = 0;
-    return 'gone';
+    return errnoError(failure);
   }
 
   close(): void {
@@ -89,7 +97,7 @@ export class UnixDatagramSocket implements Watcher, Task {
       const isNamed = length > FAMILY_BYTES;
       const isNew =
         isNamed && (length !== this.peerLength || sender.bytes.compare(peer.bytes, 0, length, 0, length) !== 0);
-      if (isNew) this.peerLength = sender.bytes.copy(peer.bytes, 0, 0, length);
+      this.senderBytes = length;
       this.handler.onDatagram(incoming.bytes, count, isNew ? 'new' : isNamed ? 'same' : 'unnamed');
     }
     loop.schedule(this);
