@@ -1,5 +1,4 @@
 // Each way of writing a forward, with real bytes. Other addresses of 127.0.0.0/8 stand in for other machines.
-import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { failsWith, inBothDirections, onBothBackEnds, PORTMUX, portOf, Setup } from '../support/commands.js';
@@ -15,6 +14,7 @@ import {
   udpEchoServer,
   udpSocket,
 } from '../support/sockets.js';
+import { unixSocketsMix } from './behaviours.js';
 import { lacksDescriptors } from './processes.js';
 
 const REFUSED = { code: 'ECONNREFUSED' };
@@ -77,19 +77,7 @@ inBothDirections(t, 'each form of endpoint carries bytes', async (t, { setup, fr
     t.ok(await isFree(near + 11), 'and ends where it says');
   });
 
-  await t.test('Unix sockets, among themselves and with TCP', async (t) => {
-    const [server, toUnix, toTcp] = ['server', 'to unix', 'to-tcp'].map((name) =>
-      join(setup.folder, `${from} ${name}`),
-    );
-    await namedServer(t, 'unix', { path: server });
-    await expose(toUnix, server);
-    await expose(toTcp, echo.port);
-    t.equal(await exchange(t, { path: toUnix }, ''), 'unix');
-    t.equal(await exchange(t, { path: toTcp }, 'tcp'), 'tcp');
-    t.equal(await exchange(t, await expose(0, server), ''), 'unix');
-    await setup.json('unexpose', `${from}:${toUnix}`);
-    t.notOk(existsSync(toUnix), 'the file goes with the forward');
-  });
+  await t.test('Unix sockets, among themselves and with TCP', (t) => unixSocketsMix(t, { setup, from, expose }));
 
   await t.test('TCP and UDP may share a port number', async (t) => {
     const port = await freePorts(t);

@@ -22,17 +22,29 @@ export const DIRECTIONS = [
 ];
 
 /**
- * Runs `body(t, way)` for an ordinary and a reverse forward, on each back end. `way` has the `setup`, the sides `from`
- * and `to`, the programs `listener` and `dialer`, and `expose`, which takes endpoints without their sides.
+ * An ordinary and a reverse forward. Each way has a `title`, the `setup`, the sides `from` and `to`, the programs
+ * `listener` and `dialer`, and `expose`, which takes endpoints without their sides.
  */
+export function waysOf(setup) {
+  return DIRECTIONS.map(({ title, from, to, listener, dialer }) => {
+    const expose = (near, far) => setup.expose(`${from}:${near}`, `${to}:${far}`);
+    return {
+      title,
+      io: setup.env.PORTMUX_IO,
+      setup,
+      from,
+      to,
+      listener: setup[listener],
+      dialer: setup[dialer],
+      expose,
+    };
+  });
+}
+
+/** Runs `body(t, way)` for both ways, on each back end. */
 export function inBothDirections(t, name, body, options = {}) {
   const onBackEnd = async (t, io) => {
-    const setup = await Setup.connected(t, io);
-    for (const { title, from, to, listener, dialer } of DIRECTIONS) {
-      const expose = (near, far) => setup.expose(`${from}:${near}`, `${to}:${far}`);
-      const way = { io, setup, from, to, listener: setup[listener], dialer: setup[dialer], expose };
-      await t.test(title, (t) => body(t, way));
-    }
+    for (const way of waysOf(await Setup.connected(t, io))) await t.test(way.title, (t) => body(t, way));
   };
   onBothBackEnds(t, name, onBackEnd, options);
 }
