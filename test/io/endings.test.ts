@@ -4,6 +4,8 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { PortmuxError } from '../../src/base/errors.js';
+import { portableIo } from '../../src/io/portable/io.js';
 import { onBothBackEnds } from '../support/commands.js';
 import { startPair } from '../support/library.js';
 import { lacking, run, tempFolder } from '../support/programs.js';
@@ -20,6 +22,14 @@ onBothBackEnds(t, "a server's last words arrive, and then its reset", async (t, 
     const { bytes, ending } = await readAll(client);
     t.strictSame([String(bytes), ending], ['FATAL', 'ECONNRESET']);
   }
+});
+
+t.test('a dial that is aborted before Node has seen it succeed is reset', async (t) => {
+  const server = await listen(t, () => {});
+  const dialled = portableIo.connect({ protocol: 'tcp', address: '127.0.0.1', port: server.port });
+  process.nextTick(() => dialled.reset(new PortmuxError('ABORTED', 'the client has gone')));
+  const [accepted] = await once(server, 'connection');
+  t.equal((await readAll(accepted)).ending, 'ECONNRESET');
 });
 
 onBothBackEnds(t, 'a client that writes on to a server that has closed gets an error', async (t, io) => {

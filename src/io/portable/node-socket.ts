@@ -21,6 +21,7 @@ const TAKEN_AT_ONCE_BYTES = 32 * 1024;
 
 interface Internals {
   _handle?: { fd?: number; reset?: unknown } | null;
+  _reset?(): void;
 }
 
 class RawSocket extends Socket {
@@ -121,7 +122,11 @@ export class NodeSocket extends NodeConnection {
 
   protected override destroy(abort: boolean): void {
     const { socket } = this;
-    if (!abort || !this.isTcp || socket.connecting || socket.destroyed) {
+    if (!abort || !this.isTcp || socket.destroyed) {
+      socket.destroy();
+    } else if (socket.connecting) {
+      // The server may have accepted it already. `resetAndDestroy` would wait for the dial, however long that takes.
+      if (this.descriptor() >= 0) (socket as Internals)._reset?.();
       socket.destroy();
     } else if (socket.writableEnded && !socket.writableFinished) {
       // libuv refuses a reset while a shutdown is under way, and Node then leaks the descriptor.
