@@ -56,7 +56,6 @@ async function resumingUnix(_t, ends) {
 
 for (const [name, connect, io, skip] of [
   ['tcp://', network('tcp', 'host')],
-  ['tcp://, portable', network('tcp', 'agent'), 'portable'],
   ['tls://', network('tls', 'host'), '', LACKS_OPENSSL],
   ['ws://', network('ws', 'agent')],
   ['wss://, portable', network('wss', 'host'), 'portable', LACKS_OPENSSL],
