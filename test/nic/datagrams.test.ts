@@ -1,9 +1,11 @@
 // One frame in each datagram: vfkit's protocol, and QEMU's `-netdev dgram`.
+import { once } from 'node:events';
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { dial } from '../support/sockets.js';
-import { inWays, QEMU_DGRAM, VFKIT, VmSetup } from './hypervisor.js';
+import { udp } from '../stack/packets.js';
+import { dial, udpSocket } from '../support/sockets.js';
+import { inWays, QEMU_DGRAM, TO_GATEWAY, VFKIT, VmSetup } from './hypervisor.js';
 
 inWays(t, [VFKIT], 'the greeting is no frame, and is enough to reach the guest', async (t, way) => {
   const setup = await VmSetup.started(t, way);
@@ -55,6 +57,19 @@ inWays(t, [VFKIT, QEMU_DGRAM], 'flows follow the socket that has spoken last', a
   const client = await setup.flowTo(await setup.boot());
   const target = await setup.boot({ path: join(setup.folder, 'target.sock') });
   t.equal(await target.echo(client, 'moved'), 'moved');
+});
+
+inWays(t, [VFKIT], 'frames that the last hypervisor has not read do not hold up the next', async (t, way) => {
+  const witness = await udpSocket(t);
+  const setup = await VmSetup.started(t, way, ['--mtu', 65520, '--allow-host', witness.port]);
+  // The kernel gives a connected socket no queue limit, so this one takes the host's whole send buffer.
+  const source = await setup.boot();
+  source.socket.pause();
+  const request = source.echoRequest(1, Buffer.alloc(60_000));
+  for (let i = 0; i < 50; i++) source.send(request);
+  source.send(udp({ ...TO_GATEWAY, toPort: witness.port }, 'all sent'));
+  await once(witness, 'message');
+  t.ok(await setup.boot({ kind: 'qemu', path: join(setup.folder, 'target.sock') }));
 });
 
 inWays(t, [VFKIT], 'on Linux, the forwards may have the portable back end', async (t, way) => {

@@ -36,8 +36,10 @@ inWays(t, STREAMS, '--wait opens the port once the guest listens', async (t, way
   for (let i = 0; i < 2; i++) vm.answer(await vm.next(({ flags }) => flags === 'S'), 'RA');
   t.ok(await isFree(port));
   t.equal(holder.stdout, '');
-  await vm.accept();
-  t.equal(portOf((await holder.says('^(\\S+) ->'))[1]), port);
+  // A SYN may be the repeat of one that was refused, so all are answered.
+  const line = holder.says('^(\\S+) ->');
+  while (await Promise.race([line.then(() => false), vm.accept()]));
+  t.equal(portOf((await line)[1]), port);
 });
 
 inWays(t, STREAMS.slice(-1), 'what only an agent could do is refused', async (t, way) => {

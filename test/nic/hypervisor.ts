@@ -143,7 +143,7 @@ export class VmSetup extends Setup {
       return new Hypervisor(socket, mac, () => socket.destroy());
     }
     if (!cwd) rmSync(path, { force: true });
-    const argv = ['python3', joinPath(ROOT, 'test/nic/vfkit.py'), kind, path, this.channel];
+    const argv = ['python3', '-IS', joinPath(ROOT, 'test/nic/vfkit.py'), kind, path, this.channel];
     const program = new Program(this.t, argv, { cwd, stdio: ['ignore', 'pipe', 'pipe', 'pipe'] });
     const socket = program.child.stdio[3];
     this.t.teardown(() => void socket.destroy());

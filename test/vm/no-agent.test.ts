@@ -19,6 +19,7 @@ t.test('a guest with no agent', { skip: lackingQemu('curl', 'dnsmasq') }, async 
 
   for (const [index, { title, host }] of nics.entries()) {
     await t.test(title, async (t) => {
+      if (index > 0) await qemu.output('ip address flush dev eth0 && ip link set eth0 down');
       const lease = await qemu.output(
         `ip link set eth${index} up && udhcpc -i eth${index} -fq -O search -s /bin/take-lease`,
       );
@@ -28,7 +29,12 @@ t.test('a guest with no agent', { skip: lackingQemu('curl', 'dnsmasq') }, async 
       await host.exposeServers(8080 + index);
       await host.checkForwards(t);
       t.strictSame(host.warnings(), []);
-      await qemu.output(`ip address flush dev eth${index} && ip link set eth${index} down`);
     });
   }
+
+  await t.test('on datagrams, a new host serves the guest from its next frame on', async (t) => {
+    await nics[1].host.program.stop('SIGKILL');
+    await Host.start(world.host, ['--vm', `unixgram:${datagrams}`]);
+    await checkOutbound(t, qemu, world);
+  });
 });

@@ -1,6 +1,11 @@
 /**
  * A Unix datagram socket with one peer at a time, which its user picks from those that write to it.
+ *
+ * Datagrams count against their sender's buffer until they are read. So a former peer that has stopped reading, as the
+ * source of a migration has, can leave no room for the next. That one is then written to from a spare socket, unless it
+ * is connected to ours and so takes datagrams from no other.
  */
+import { attempt } from '../../base/attempt.js';
 import type { SystemError } from '../../base/errors.js';
 import { loop, type Task, type Watcher } from './loop.js';
 import { bindSocket, makeOwnSocket, setOption } from './sockets.js';
@@ -46,6 +51,8 @@ export class UnixDatagramSocket implements Watcher, Task {
   private readonly peer = new Memory(128);
   private peerLength = 0;
   private senderBytes = 0;
+  private isPeerNew = false;
+  private spareFd: number | undefined = undefined;
   private closed = false;
 
   constructor(path: string, handler: DatagramHandler) {
@@ -63,14 +70,23 @@ export class UnixDatagramSocket implements Watcher, Task {
 
   /** Only from within `onDatagram`. Returns the new peer's path. */
   adoptSender(): string {
+    this.closeSpare();
+    this.isPeerNew = true;
     this.peerLength = this.sender.bytes.copy(this.peer.bytes, 0, 0, this.senderBytes);
     return this.peer.bytes.toString('utf8', FAMILY_BYTES, this.peerLength).replace(/\0+$/, '');
   }
 
   /** No event says when a peer that is `full` has room again. After an error, the peer is forgotten. */
   send(bytes: Buffer, length: number): 'sent' | 'full' | SystemError {
-    if (sendto(this.fd, addressOf(bytes), length, 0, this.peer.address, this.peerLength) >= 0) return 'sent';
+    const { isPeerNew } = this;
+    this.isPeerNew = false;
+    if (this.sendFrom(this.spareFd ?? this.fd, bytes, length)) return 'sent';
     const failure = errno();
+    if (failure === EAGAIN && isPeerNew) {
+      this.spareFd = attempt(() => makeOwnSocket(AF_UNIX, SOCK_DGRAM, 0));
+      if (this.spareFd !== undefined && this.sendFrom(this.spareFd, bytes, length)) return 'sent';
+      this.closeSpare();
+    }
     if (failure === EAGAIN || failure === ENOBUFS || failure === EINTR) return 'full';
     this.peerLength = 0;
     return errnoError(failure);
@@ -79,6 +95,7 @@ export class UnixDatagramSocket implements Watcher, Task {
   close(): void {
     if (!this.closed) loop.close(this.fd);
     this.closed = true;
+    this.closeSpare();
   }
 
   onEvents(): void {
@@ -101,5 +118,14 @@ export class UnixDatagramSocket implements Watcher, Task {
       this.handler.onDatagram(incoming.bytes, count, isNew ? 'new' : isNamed ? 'same' : 'unnamed');
     }
     loop.schedule(this);
+  }
+
+  private sendFrom(fd: number, bytes: Buffer, length: number): boolean {
+    return sendto(fd, addressOf(bytes), length, 0, this.peer.address, this.peerLength) >= 0;
+  }
+
+  private closeSpare(): void {
+    if (this.spareFd !== undefined) sys.close(this.spareFd);
+    this.spareFd = undefined;
   }
 }
