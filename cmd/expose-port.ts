@@ -2,4 +2,4 @@
 import { exposePortProgram } from '../src/cli/expose-port.js';
 import { main } from '../src/cli/main.js';
 
-void main(exposePortProgram());
+void main(exposePortProgram(process.argv.slice(2)));

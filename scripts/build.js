@@ -18,8 +18,9 @@ await Promise.all([
     supported: { 'dynamic-import': false },
     define: { 'import.meta.url': 'moduleUrl' },
     banner: { js: "'use strict';const moduleUrl = require('node:url').pathToFileURL(__filename).href;" },
-    // ws uses the last two if they happen to be installed.
-    external: ['koffi', 'bufferutil', 'utf-8-validate'],
+    // Node reads the whole bundle at each start, so large packages that few commands need stay outside it. ws uses the
+    // last two if they happen to be installed.
+    external: ['koffi', 'yaml', 'fast-xml-parser', 'prom-client', 'bufferutil', 'utf-8-validate'],
   }),
   build({
     ...shared,

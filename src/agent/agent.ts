@@ -2,16 +2,22 @@
  * The agent: it dials whatever the host asks for, listens for the host's reverse forwards, and with a NIC has the
  * host dial for the guest.
  */
-import { PortmuxError } from '../base/errors.js';
-import { printable } from '../base/untrusted.js';
-import { DEFAULT_GUEST_NAME } from '../channel/link.js';
+import { GUEST_ADDRESSES, LOOPBACKS } from '../base/destination.js';
+import { checkGuestName, DEFAULT_GUEST_NAME, Link } from '../channel/link.js';
 import { type ChannelOptions, planChannel } from '../channel/plan.js';
+import { socketDialer } from '../flow/socket-dialer.js';
+import { loopbackRouting, TransparentDialer } from '../forward/transparent.js';
 import { loadLinuxFor } from '../io/load.js';
-import { linkAttachment, newLink } from '../service/link-attachment.js';
+import type { Mux } from '../mux/mux.js';
+import { ForwardTable } from '../service/forward-table.js';
+import { checkGuestMayAsk } from '../service/guest-exposures.js';
+import { boardAttachment, linkDump, linkStatus, newSwitchboard } from '../service/link-attachment.js';
+import { RemoteForward } from '../service/remote-forward.js';
 import { type Running, Service, type ServiceOptions } from '../service/service.js';
 import type { GuestNetwork } from './guest-network.js';
 import { agentMethods } from './methods.js';
 import { type NicOptions, planNic } from './nic-options.js';
+import { PortReports } from './port-reports.js';
 import { ReverseListeners } from './reverse-listeners.js';
 
 export interface AgentOptions extends ServiceOptions, Omit<ChannelOptions, 'exec' | 'via'>, NicOptions {
@@ -21,44 +27,59 @@ export interface AgentOptions extends ServiceOptions, Omit<ChannelOptions, 'exec
 
 export type Agent = Running;
 
-/** A DNS label, with underscores and dots as container names have them. */
-const NAME = /^[a-z\d][\w.-]{0,62}$/i;
-
-async function refuseChange(): Promise<never> {
-  throw new PortmuxError(
-    'NOT_ALLOWED',
-    'this is an agent, and only the host may change forwards',
-    'Run the command on the host.',
-  );
-}
-
 /**
  * `onChannel` hears of each channel's beginning and end.
  * @internal
  */
 export async function startAgentWith(options: AgentOptions, onChannel: (isUp: boolean) => void): Promise<Agent> {
   const { name = DEFAULT_GUEST_NAME } = options;
-  if (!NAME.test(name)) {
-    const hint = 'Use up to 63 letters, digits, dots, dashes and underscores, as in --name db-1.';
-    throw new PortmuxError('BAD_OPTION', `"${printable(name)}" cannot be a guest's name`, hint);
-  }
+  checkGuestName(name);
   const plan = planChannel({ ...options, exec: undefined, via: undefined });
   const nic = planNic(options);
   const service = await Service.create('agent', options);
-  const link = newLink(service, 'agent', plan, name);
-  const listeners = new ReverseListeners(service, link);
+  const addresses = nic ? GUEST_ADDRESSES : LOOPBACKS;
+  const sockets = socketDialer(service.io, addresses);
+  const transparent = new TransparentDialer(sockets, service.io.name === 'linux' ? await loopbackRouting() : undefined);
+  const board = newSwitchboard(service, 'agent', plan, name);
+  const listeners = new ReverseListeners(service, { dial: (destination) => link.dial(destination) });
+  const reports = new PortReports({ side: 'guest', addresses });
+  const published = new ForwardTable(service, (owner, spec, request) => {
+    checkGuestMayAsk(spec);
+    return new RemoteForward(owner, spec, request, { sockets, link });
+  });
+  const publishedForwards = (): RemoteForward[] => published.list() as RemoteForward[];
   let network: GuestNetwork | undefined;
-  return service.start({
-    attachment: linkAttachment(link, {
-      intake: service.intake(service.sockets, 'guest'),
-      methods: agentMethods(listeners, service.sockets, (domains) => network?.stack.setSearchDomains(domains)),
-      onUp: () => onChannel(true),
-      onDown(error) {
-        listeners.onDown(error);
-        onChannel(false);
-      },
+  const link: Link = new Link(board, {
+    intake: service.intake(transparent, 'guest'),
+    methods: agentMethods({
+      listeners,
+      sockets,
+      network: nic && { tables: '/proc/self/net', addresses },
+      setSearchDomains: (domains) => network?.stack.setSearchDomains(domains),
+      watch: (protocol) => reports.watch(link.mux as Mux, protocol),
     }),
-    forwards: { list: () => listeners.list(), expose: refuseChange, unexpose: refuseChange },
+    onUp(mux) {
+      for (const forward of publishedForwards()) void forward.onUp(mux);
+      onChannel(true);
+    },
+    onDown(error) {
+      for (const forward of publishedForwards()) forward.onDown();
+      listeners.onDown(error);
+      reports.stop();
+      onChannel(false);
+    },
+  });
+  return service.start({
+    attachment: boardAttachment(board, () => link, {
+      whenUp: (signal) => link.whenUp(signal),
+      status: () => linkStatus(link),
+      dump: () => linkDump(link),
+    }),
+    forwards: {
+      list: () => [...listeners.list(), ...published.list()],
+      expose: (spec, request) => published.expose(spec, request),
+      unexpose: (from) => published.unexpose(from),
+    },
     async prepare() {
       if (!nic) return;
       await loadLinuxFor('--nic');
@@ -68,7 +89,9 @@ export async function startAgentWith(options: AgentOptions, onChannel: (isUp: bo
     },
     dropped: () => ({ ...network?.stack.dropped }),
     stop() {
+      published.removeAll();
       listeners.closeAll();
+      transparent.close();
       network?.close();
     },
   });

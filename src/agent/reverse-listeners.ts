@@ -4,10 +4,12 @@
  * When the channel ends they stay open for a while, so that their clients wait for the host as the host's clients
  * wait for the agent. Those that the next channel does not ask for again are closed.
  */
+
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { ForwardEntry } from '../control/api.js';
-import type { Dialer, Intake } from '../flow/dialer.js';
+import type { Dialer } from '../flow/dialer.js';
+import { Tally } from '../flow/tally.js';
 import { type Endpoint, type ForwardSpec, formatEndpoint } from '../forward/endpoint.js';
 import { bindForward } from '../forward/listeners.js';
 import type { Service } from '../service/service.js';
@@ -21,13 +23,13 @@ interface Entry extends ForwardEntry {
 export class ReverseListeners {
   private readonly entries = new Map<string, Entry>();
   private readonly service: Service;
-  private readonly toHost: Intake;
+  private readonly host: Dialer;
   /** Changes are made one at a time, in the order in which they were asked for. */
   private lastChange: Promise<unknown> = Promise.resolve();
 
   constructor(service: Service, host: Dialer) {
     this.service = service;
-    this.toHost = service.intake(host, 'host');
+    this.host = host;
   }
 
   list(): ForwardEntry[] {
@@ -44,9 +46,11 @@ export class ReverseListeners {
         return spec.from;
       }
       this.remove(formatEndpoint(spec.from));
-      const { io, log, signal } = this.service;
-      const { from, close } = await bindForward(io, log, spec, this.toHost);
-      if (signal.aborted) {
+      const { service } = this;
+      const tally = new Tally('');
+      const { from, close } = await bindForward(service, spec, service.intake(this.host, 'host', tally));
+      tally.name = formatEndpoint(from);
+      if (service.signal.aborted) {
         close();
         throw new PortmuxError('STOPPED', 'the agent has stopped');
       }
@@ -55,7 +59,13 @@ export class ReverseListeners {
         spec: { ...spec, from },
         expiry: undefined,
         close,
-        info: () => ({ ...names, state: entry.expiry ? 'waiting' : 'active', held: false }),
+        info: () => ({
+          ...names,
+          state: entry.expiry ? 'waiting' : 'active',
+          held: false,
+          open: tally.open,
+          total: tally.total,
+        }),
       };
       this.entries.set(names.from, entry);
       return from;

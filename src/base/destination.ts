@@ -15,6 +15,12 @@ export interface PortDestination {
   /** An IPv4 or IPv6 address. Without one, the loopback of both families is meant. */
   readonly address?: string | undefined;
   readonly port: number;
+  /** In place of an address: a name for whoever dials to resolve. */
+  readonly name?: string | undefined;
+  /** The one interface to listen on, or to leave by. */
+  readonly device?: string | undefined;
+  /** Where to dial from. One that is foreign is a client's, and no address of the machine that dials. */
+  readonly source?: { readonly address: string; readonly port: number; readonly isForeign?: boolean } | undefined;
 }
 
 export interface PathDestination {
@@ -25,7 +31,14 @@ export interface PathDestination {
 export type Destination = PortDestination | PathDestination;
 
 /** The destinations of the library's multiplexer, which carries no pings. */
-export type StreamDestination = (PortDestination & { readonly protocol: 'tcp' | 'udp' }) | PathDestination;
+export type StreamDestination =
+  | {
+      readonly protocol: 'tcp' | 'udp';
+      /** An IPv4 or IPv6 address. Without one, the loopback of both families is meant. */
+      readonly address?: string | undefined;
+      readonly port: number;
+    }
+  | PathDestination;
 
 export type IpAddress = PortDestination & { readonly address: string };
 /** A destination that one socket can stand for. */
@@ -38,6 +51,10 @@ export const GUEST_ADDRESSES: readonly string[] = [...LOOPBACKS, ...SUBNETS.map(
 
 export function isIpv6(address: string): boolean {
   return address.includes(':');
+}
+
+export function isLoopback(address: string): boolean {
+  return address === '::1' || address.startsWith('127.');
 }
 
 /** The canonical spelling, with IPv4-mapped addresses as IPv4. Undefined for anything but a plain IP address. */
@@ -64,8 +81,7 @@ export function carriesDatagrams({ protocol }: Destination): boolean {
 /** The sockets that a destination stands for, in the order in which they are tried. `defaults` serve one with no address. */
 export function socketAddresses(destination: Destination, defaults: readonly string[] = LOOPBACKS): SocketAddress[] {
   if (destination.protocol === 'unix' || destination.address !== undefined) return [destination as SocketAddress];
-  const { protocol, port } = destination;
-  return defaults.map((address) => ({ protocol, address, port }));
+  return defaults.map((address) => ({ ...destination, address }));
 }
 
 /**
@@ -79,9 +95,10 @@ export function mayConnectToItself({ address, port }: IpAddress): boolean {
 /** `80`, `10.0.2.15:80`, `[::1]:53/udp` or `/run/db`; with `count` above 1, a range. Safe to print. */
 export function formatDestination(destination: Destination, count = 1): string {
   if (destination.protocol === 'unix') return printable(destination.path);
-  const { protocol, address, port } = destination;
+  const { protocol, address, port, name, device } = destination;
   if (protocol === 'icmp') return `${address} (ping)`;
-  const prefix = address === undefined ? '' : isIpv6(address) ? `[${address}]:` : `${address}:`;
+  const host = `${name ?? (address === undefined ? '' : isIpv6(address) ? `[${address}]` : address)}${device ? `%${device}` : ''}`;
+  const prefix = host && `${host}:`;
   return `${prefix}${port}${count > 1 ? `-${port + count - 1}` : ''}${protocol === 'udp' ? '/udp' : ''}`;
 }
 

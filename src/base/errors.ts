@@ -9,6 +9,7 @@ export const ERROR_CODES = [
   'BAD_CERTIFICATE',
   'BAD_COMMAND',
   'BAD_ENDPOINT',
+  'BAD_FILE',
   'BAD_HANDSHAKE',
   'BAD_OPTION',
   'BAD_REQUEST',
@@ -25,6 +26,7 @@ export const ERROR_CODES = [
   'NOT_ALLOWED',
   'NO_AGENT',
   'NO_FORWARD',
+  'NO_GUEST',
   'NO_HOST',
   'NO_NAMESPACES',
   'NO_NODE',
@@ -42,6 +44,7 @@ export const ERROR_CODES = [
   'TIMED_OUT',
   'UNREACHABLE',
   'UNSUPPORTED',
+  'UPSTREAM_FAILED',
 ] as const;
 
 /** Later versions may add codes. */

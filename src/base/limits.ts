@@ -71,14 +71,26 @@ export const LIMITS = {
   reassemblies: 64,
   /** Addresses of the guest whose MAC address the stack remembers. The oldest gives way. */
   neighbours: 1_024,
-  /** DNS questions that wait for the host's resolvers. More fail at once. */
+  /** DNS questions of one guest that wait for the host's resolvers. More fail at once. */
   dnsLookups: 1_024,
+  /** Addresses whose names the policy remembers for one guest. The one that was looked up longest ago gives way. */
+  learnedAddresses: 16_384,
+  /** A file of `--forwards`. */
+  forwardsFileBytes: 256 * KiB,
+  /** Forwards in one such file. A range counts as one. */
+  rules: 5_000,
+  /** Guests of one host. With `--link-guests` each takes an address of the guests' network. */
+  guests: 100,
+  /** Ports that `auto` opens for one rule, and that a guest may publish itself. */
+  guestPorts: 4_096,
+  /** Commands that one `exec:` forward runs at once. */
+  commands: 256,
 
   /** A UDP flow with no traffic is forgotten, as in vpnkit. */
   udpIdleMs: 90_000,
   /** A client waits this long for a channel, which covers the restart of an agent. */
   channelWaitMs: 10_000,
-  /** A peer on a socket has this long to send its handshake. */
+  /** A peer on a socket has this long to send its handshake, and a client of `--socks` its request. */
   handshakeMs: 10_000,
   /** The same for `--exec` and `--via`, whose command may have to log in first. */
   execHandshakeMs: 60_000,
@@ -141,4 +153,10 @@ export const LIMITS = {
   dnsIdleMs: 10_000,
   /** After the command of `run` has ended, its last bytes are delivered until none has moved for this long. */
   drainMs: 30_000,
+  /** `auto` looks for servers this often. */
+  autoPollMs: 500,
+  /** And tries a port that was in use again this often. */
+  autoRetryMs: 1_000,
+  /** An upstream proxy has this long to connect. */
+  proxyMs: 60_000,
 } as const;

@@ -33,6 +33,14 @@ export const SUBNETS: readonly Subnet[] = [IPV4_NETWORK, IPV6_NETWORK];
 export const GATEWAY_NAMES: readonly string[] = ['host.containers.internal', 'host.docker.internal'];
 export const DNS_PORT = 53;
 
+/** With `--link-guests`, the other guests have the addresses of the network from this number on. */
+export const FIRST_LINKED_NUMBER = 128;
+export const LINKED_DOMAIN = 'portmux.internal';
+
+export function linkedAddress(index: number): string {
+  return IPV4_NETWORK.prefix.replace(/\d+$/, `${FIRST_LINKED_NUMBER + index}`);
+}
+
 export const DEFAULT_MTU = 1500;
 /** The least that IPv6 allows. */
 const MIN_MTU = 1280;

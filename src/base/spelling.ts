@@ -62,3 +62,17 @@ export function splitLast(text: string): [before: string, last: string] {
   const colon = text.lastIndexOf(':');
   return colon < 0 || colon < text.lastIndexOf(']') ? ['', text] : [text.slice(0, colon), text.slice(colon + 1)];
 }
+
+/** The same where no port follows, so that an IPv6 address needs no brackets. */
+export function parseBareAddress(text: string): string | undefined {
+  return parseAddress(text.includes(':') && !text.startsWith('[') && canonicalAddress(text) ? `[${text}]` : text);
+}
+
+export function isDeviceName(text: unknown): text is string {
+  return typeof text === 'string' && /^[\w.@-]{1,15}$/.test(text);
+}
+
+export function parseDevice(text: string): string {
+  if (isDeviceName(text)) return text;
+  throw new SpellingFault(`"${text}" cannot be an interface's name`);
+}

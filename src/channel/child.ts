@@ -1,7 +1,7 @@
 /**
- * The command of `--exec`. It runs in a process group of its own, so that ending it ends a whole pipeline.
+ * The command of `--exec` or `exec:`. It runs in a process group of its own, so that ending it ends a whole pipeline.
  */
-import { spawn } from 'node:child_process';
+import { type ChildProcess, spawn } from 'node:child_process';
 import { sleep } from '../base/abort.js';
 import { LIMITS } from '../base/limits.js';
 import type { Transport } from '../io/connection.js';
@@ -11,16 +11,18 @@ const GROUP_POLL_MS = 20;
 /** A command whose channel has closed is usually about to exit, and its own exit code says more than our signal. */
 const OWN_EXIT_MS = 200;
 
-export interface Child {
-  readonly transport: Transport;
+const hasGroups = process.platform !== 'win32';
+
+export interface Supervised {
   /** Ends the command if it still runs. Resolves with how it ended, such as `exited with 127`. */
   stop(): Promise<string>;
 }
 
-export function startChild(io: Io, command: string): Child {
-  const hasGroups = process.platform !== 'win32';
-  const ends = io.childTransport();
-  const child = spawn(command, { shell: true, stdio: [ends.stdio, ends.stdio, 'inherit'], detached: hasGroups });
+export interface Child extends Supervised {
+  readonly transport: Transport;
+}
+
+export function supervise(child: ChildProcess): Supervised {
   const exited = new Promise<string>((resolve) => {
     child.on('error', (error) => resolve(`could not be run: ${error.message}`));
     child.on('exit', (code, signal) => resolve(signal ? `was ended by ${signal}` : `exited with ${code}`));
@@ -49,5 +51,11 @@ export function startChild(io: Io, command: string): Child {
     return exited;
   }
 
-  return { transport: ends.attach(child), stop };
+  return { stop };
+}
+
+export function startChild(io: Io, command: string): Child {
+  const ends = io.childTransport();
+  const child = spawn(command, { shell: true, stdio: [ends.stdio, ends.stdio, 'inherit'], detached: hasGroups });
+  return { ...supervise(child), transport: ends.attach(child) };
 }

@@ -5,7 +5,7 @@
 import { onAbort } from '../base/abort.js';
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
-import { IdleHandler, type Transport } from '../io/connection.js';
+import { type Connection, IdleHandler, type Transport } from '../io/connection.js';
 
 interface Reader {
   readonly maxBytes: number;
@@ -16,14 +16,17 @@ interface Reader {
 const NEWLINE = 0x0a;
 const DISCARD_BYTES = 4096;
 
-export class Dialogue extends IdleHandler {
-  private readonly transport: Transport;
+/** What a protocol needs of it. */
+export type Talk = Pick<Dialogue, 'say' | 'read' | 'readLine'>;
+
+export class Dialogue<Carrier extends Connection = Transport> extends IdleHandler {
+  protected readonly transport: Carrier;
   private readonly stopListening: () => void;
   private reader: Reader | undefined = undefined;
   private error: PortmuxError | undefined = undefined;
 
   /** Owns the transport until it is released, and resets it if the signal is aborted first. */
-  constructor(transport: Transport, signal: AbortSignal) {
+  constructor(transport: Carrier, signal: AbortSignal) {
     super();
     this.transport = transport;
     transport.start(this);
@@ -72,7 +75,7 @@ export class Dialogue extends IdleHandler {
   }
 
   /** The caller starts the transport again before it waits for anything. Throws if that has ended. */
-  release(): Transport {
+  release(): Carrier {
     if (this.error) throw this.error;
     this.stopListening();
     return this.transport;

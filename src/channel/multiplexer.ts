@@ -71,7 +71,11 @@ export function createMultiplexer(duplex: Duplex, options: MultiplexerOptions = 
   const identity = { countsDown: options.side !== 'listener', instance: newInstance(), version: VERSION };
   const { mux, closed }: Channel = new Channel(
     new NodeConnection(duplex, duplex, true),
-    { identity, timers: systemTimers, features: FEATURES.filter((feature) => feature !== 'icmp') },
+    {
+      identity,
+      timers: systemTimers,
+      features: FEATURES.filter((feature) => feature !== 'icmp' && feature !== 'open-extras'),
+    },
     {
       onReady: openEarlyDials,
       onStream(stream) {

@@ -19,7 +19,11 @@ export function agentCommand(): Command {
   const command = withChannelOptions(new Command('agent').description("dial the guest's servers for the host"))
     .option('--name <name>', 'the name of this guest (default: "guest")')
     .option('--nic [ifname]', 'give the guest a network through the host, on a new interface (default: "portmux0")');
-  withNicOptions(command).option('--control <path>', 'open a control socket, for status, ls and dump', pathValue);
+  withNicOptions(command).option(
+    '--control <path>',
+    'open a control socket, for status, expose-port and the like',
+    pathValue,
+  );
   return withExamples(
     withLogOptions(command).action(agent),
     'portmux agent --connect unix:/tmp/vm.sock',

@@ -8,6 +8,7 @@ import { defaultControlPath } from '../control/socket-path.js';
 export interface ClientOptions {
   control?: string;
   json?: boolean;
+  guest?: string;
 }
 
 export const CONTROL_HELP = 'the control socket (default: $PORTMUX_CONTROL, or one in a folder of your own)';
@@ -21,6 +22,26 @@ export function pathValue(text: string): string {
 /** Parses an option. Whoever knows its range refuses what is no whole number. */
 export function numberValue(text: string): number {
   return /^\d+$/.test(text) ? Number(text) : Number.NaN;
+}
+
+/** Parses an option, into bytes. */
+export function sizeValue(text: string): number {
+  const [, digits, unit = ''] = /^(\d+(?:\.\d+)?) ?(?:([kmg])i?)?b?$/i.exec(text) ?? [];
+  const bytes = Math.floor(Number(digits) * 1024 ** ['', 'k', 'm', 'g'].indexOf(unit.toLowerCase()));
+  if (!(bytes >= 1024)) throw new InvalidArgumentError('It must be a size of 1K or more, such as 10M.');
+  return bytes;
+}
+
+export function withGuestOption(command: Command): Command {
+  return command.option('--guest <name>', 'the guest that is meant, where the host has several');
+}
+
+/** The part of a route that passes options on. */
+export function queryOf(options: Readonly<Record<string, string | undefined>>): string {
+  const query = new URLSearchParams(
+    Object.entries(options).filter((entry): entry is [string, string] => entry[1] !== undefined),
+  );
+  return query.size > 0 ? `?${query}` : '';
 }
 
 export function withClientOptions(command: Command): Command {

@@ -1,10 +1,13 @@
 /**
  * What `portmux host` and `portmux agent` share: their options, and running until a signal comes.
  */
+
 import { type Command, Option } from 'commander';
+import { Log } from '../base/log.js';
 import type { ChannelOptions } from '../channel/plan.js';
+import { notifyReady } from '../forward/activation.js';
 import type { Running, ServiceOptions } from '../service/service.js';
-import { numberValue, pathValue } from './client-options.js';
+import { numberValue, pathValue, sizeValue } from './client-options.js';
 import type { LogOptions } from './logger.js';
 
 export interface DaemonOptions extends ChannelOptions, LogOptions {
@@ -37,18 +40,26 @@ export function withChannelOptions(command: Command): Command {
 export function withLogOptions(command: Command, defaultLevel = 'info'): Command {
   return command
     .addOption(new Option('--log-level <level>', 'the least that is logged').choices(LOG_LEVELS).default(defaultLevel))
-    .option('--log-file <path>', 'append the log to this file instead of stderr', pathValue);
+    .option('--log-file <path>', 'append the log to this file instead of stderr', pathValue)
+    .option('--log-size <size>', 'begin a new log file at this size, such as 10M, and keep three old ones', sizeValue);
 }
 
+/** With `onHangUp`, SIGHUP does not stop it. */
 export async function runDaemon(
   options: DaemonOptions,
   start: (settings: Pick<ServiceOptions, 'logger' | 'signal'>) => Promise<Running>,
+  onHangUp?: () => void,
 ): Promise<void> {
   const stopping = new AbortController();
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stopping.abort());
+  const stop = (): void => stopping.abort();
+  process
+    .on('SIGINT', stop)
+    .on('SIGTERM', stop)
+    .on('SIGHUP', onHangUp ?? stop);
   const logger = await (await import('./logger.js')).createLogger(options, process.stderr);
   try {
     const running = await start({ logger, signal: stopping.signal });
+    await notifyReady(new Log(logger));
     const error = await running.closed;
     if (error) throw error;
   } catch (error) {

@@ -1,9 +1,12 @@
 import type { Command } from 'commander';
 import { formatDump, type MuxDump } from '../mux/dump.js';
+import { withGuestOption } from './client-options.js';
 import { queryCommand } from './query.js';
 
 export function dumpCommand(): Command {
-  return queryCommand<MuxDump>('dump', "show the channel's last frames and open streams", '/v1/dump', (dump) =>
-    formatDump(dump).trimEnd(),
+  return withGuestOption(
+    queryCommand<MuxDump>('dump', "show the channel's last frames and open streams", '/v1/dump', (dump) =>
+      formatDump(dump).trimEnd(),
+    ),
   );
 }

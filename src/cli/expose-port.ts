@@ -1,29 +1,24 @@
 /**
- * `expose-port`. The forward lasts as long as this process's request to the host does, so no way of ending the
- * process can leave it behind.
+ * `expose-port`, with endpoints or with the flags of Docker's proxy.
  */
 import { Command } from 'commander';
-import type { ForwardInfo } from '../control/api.js';
-import { controlClient } from './client-options.js';
-import { type ExposeOptions, exposeRequest, formatForward, withExposeArguments } from './expose.js';
+import { usesDockerFlags } from './docker-flags.js';
+import { type ExposeOptions, formatForward, holdForward, withExposeArguments } from './expose.js';
 import { withExamples } from './main.js';
 import { printResult } from './output.js';
 
-async function hold(from: string, to: string, options: ExposeOptions): Promise<void> {
-  const request = exposeRequest(from, to, options, true);
-  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(0));
-  let forward: ForwardInfo | undefined;
-  for await (const line of (await controlClient(options)).lines(request)) {
-    if (forward) {
-      process.stderr.write(`expose-port: ${formatForward(forward)} was removed\n`);
-    } else {
-      forward = line as ForwardInfo;
-      printResult(options.json, forward, formatForward);
-    }
-  }
+function hold(from: string, to: string, options: ExposeOptions): Promise<void> {
+  return holdForward(from, to, options, (forward) => printResult(options.json, forward, formatForward));
 }
 
-export function exposePortProgram(): Command {
+export function exposePortProgram(args: readonly string[] = []): Command {
+  if (usesDockerFlags(args)) {
+    return new Command('expose-port')
+      .allowUnknownOption()
+      .allowExcessArguments()
+      .helpOption(false)
+      .action(async () => (await import('./docker-proxy.js')).dockerProxy(args));
+  }
   const program = new Command('expose-port').description('Hold a forward of a running `portmux host` until this ends.');
   return withExamples(
     withExposeArguments(program).action(hold),
@@ -31,5 +26,6 @@ export function exposePortProgram(): Command {
     'expose-port host:5353/udp guest:53',
     'expose-port host:/tmp/docker.sock guest:/run/docker.sock',
     'expose-port guest:5432 host:5432',
+    'expose-port -proto tcp -host-ip 0.0.0.0 -host-port 8080 -container-ip 172.17.0.2 -container-port 80 -i',
   );
 }

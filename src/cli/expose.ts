@@ -6,7 +6,7 @@ import { printable } from '../base/untrusted.js';
 import type { ForwardInfo } from '../control/api.js';
 import type { ControlRequest } from '../control/client.js';
 import { formatEndpoint, parseForward } from '../forward/endpoint.js';
-import { type ClientOptions, controlClient, withClientOptions } from './client-options.js';
+import { type ClientOptions, controlClient, withClientOptions, withGuestOption } from './client-options.js';
 import { withExamples } from './main.js';
 import { printResult } from './output.js';
 
@@ -16,22 +16,42 @@ export interface ExposeOptions extends ClientOptions {
 
 export function withExposeArguments(command: Command): Command {
   return withClientOptions(
-    command
+    withGuestOption(command)
       .argument('<from>', 'where to listen, such as host:8080')
-      .argument('<to>', 'what to dial, such as guest:80')
+      .argument('<to>', 'what to dial, such as guest:80 or exec:COMMAND')
       .option('--wait', 'open the port only once a server listens at <to>'),
   );
 }
 
 /** The endpoints are parsed here, so that a relative path is the caller's, and a mistake needs no host to be found. */
-export function exposeRequest(from: string, to: string, { wait }: ExposeOptions, hold: boolean): ControlRequest {
+function exposeRequest(from: string, to: string, { wait, guest }: ExposeOptions, hold: boolean): ControlRequest {
   const spec = parseForward(from, to);
-  const body = { from: formatEndpoint(spec.from), to: formatEndpoint(spec.to), wait, hold };
+  const body = { from: formatEndpoint(spec.from), to: formatEndpoint(spec.to), wait, hold, guest };
   return { method: 'POST', route: '/v1/forwards', body, patient: wait };
 }
 
 export function formatForward({ from, to }: ForwardInfo): string {
   return printable(`${from} -> ${to}`);
+}
+
+/** The forward lasts as long as this process's request does, so no way of ending the process can leave it behind. */
+export async function holdForward(
+  from: string,
+  to: string,
+  options: ExposeOptions,
+  onOpen: (forward: ForwardInfo) => void | Promise<void>,
+): Promise<void> {
+  const request = exposeRequest(from, to, options, true);
+  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(0));
+  let forward: ForwardInfo | undefined;
+  for await (const line of (await controlClient(options)).lines(request)) {
+    if (forward) {
+      process.stderr.write(`expose-port: ${formatForward(forward)} was removed\n`);
+    } else {
+      forward = line as ForwardInfo;
+      await onOpen(forward);
+    }
+  }
 }
 
 export function exposeCommand(): Command {
@@ -41,5 +61,10 @@ export function exposeCommand(): Command {
       printResult(options.json, await (await controlClient(options)).call<ForwardInfo>(request), formatForward);
     },
   );
-  return withExamples(command, 'portmux expose host:8080 guest:80', 'portmux expose guest:5432 host:5432');
+  return withExamples(
+    command,
+    'portmux expose host:8080 guest:80',
+    'portmux expose guest:5432 host:5432',
+    'portmux expose guest:7 exec:cat',
+  );
 }

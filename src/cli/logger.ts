@@ -4,37 +4,22 @@
  * A log that cannot be written must not stop the flows. So a line that does not fit, into a full pipe or a full disk,
  * is dropped.
  */
-import { openSync, writeSync } from 'node:fs';
+
 import type { Writable } from 'node:stream';
 import { isatty } from 'node:tty';
 import pino from 'pino';
-import { PortmuxError, toPortmuxError } from '../base/errors.js';
+import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Logger } from '../base/log.js';
+import { fileWriter } from './log-file.js';
 
 export interface LogOptions {
   logLevel: string;
   logFile?: string;
+  logSize?: number;
 }
 
 type Write = (line: string) => void;
-
-function fileWriter(path: string): Write {
-  let fd: number;
-  try {
-    fd = openSync(path, 'a', 0o600);
-  } catch (error) {
-    const hint = 'Give --log-file a path in a folder that exists and that you may write to.';
-    throw new PortmuxError('IO_ERROR', `cannot open ${path}: ${toPortmuxError(error).message}`, hint);
-  }
-  return (line) => {
-    try {
-      writeSync(fd, line);
-    } catch {
-      // The disk is full. The next line is tried afresh.
-    }
-  };
-}
 
 async function stderrWriter(stderr: Writable): Promise<Write> {
   stderr.on('error', () => {});
@@ -55,7 +40,14 @@ async function prettifier(): Promise<(line: string) => string> {
   });
 }
 
-export async function createLogger({ logLevel, logFile }: LogOptions, stderr: Writable): Promise<Logger> {
-  const write = logFile === undefined ? await stderrWriter(stderr) : fileWriter(logFile);
+export async function createLogger({ logLevel, logFile, logSize }: LogOptions, stderr: Writable): Promise<Logger> {
+  if (logSize !== undefined && logFile === undefined) {
+    throw new PortmuxError(
+      'BAD_OPTION',
+      '--log-size needs --log-file',
+      'For example: --log-file portmux.log --log-size 10M',
+    );
+  }
+  const write = logFile === undefined ? await stderrWriter(stderr) : fileWriter(logFile, logSize);
   return pino<never>({ level: logLevel, base: { pid: process.pid } }, { write });
 }

@@ -3,12 +3,20 @@ import type { ForwardInfo } from '../control/api.js';
 import { formatTable } from './output.js';
 import { queryCommand } from './query.js';
 
-function row({ from, to, state, held, error }: ForwardInfo): string[] {
-  return [from, to, `${state}${held ? ', held' : ''}${error ? `: ${error.message}` : ''}`];
+function formatForwards(forwards: ForwardInfo[]): string {
+  const hasNames = forwards.some(({ guest }) => guest !== undefined);
+  const rows = forwards.map(({ from, to, guest = '', state, held, open, total, error, lastError }) => [
+    from,
+    to,
+    ...(hasNames ? [guest] : []),
+    `${state}${held ? ', held' : ''}`,
+    `${open}`,
+    `${total}`,
+    (error ?? lastError)?.message ?? '',
+  ]);
+  return formatTable([['FROM', 'TO', ...(hasNames ? ['GUEST'] : []), 'STATE', 'OPEN', 'TOTAL', 'LAST ERROR'], ...rows]);
 }
 
 export function lsCommand(): Command {
-  return queryCommand<ForwardInfo[]>('ls', 'list the forwards', '/v1/forwards', (forwards) =>
-    formatTable([['FROM', 'TO', 'STATE'], ...forwards.map(row)]),
-  );
+  return queryCommand<ForwardInfo[]>('ls', 'list the forwards', '/v1/forwards', formatForwards);
 }

@@ -7,7 +7,7 @@ import { VERSION } from '../base/version.js';
 
 const EXIT_FAILED = 1;
 const EXIT_USAGE = 2;
-const USAGE_CODES = new Set(['BAD_ENDPOINT', 'BAD_OPTION']);
+const USAGE_CODES = new Set(['BAD_ENDPOINT', 'BAD_OPTION', 'BAD_FILE']);
 
 const examplesOf = new WeakMap<Command, string>();
 

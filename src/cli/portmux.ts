@@ -1,7 +1,10 @@
 import { Command } from 'commander';
 import { agentCommand } from './agent.js';
+import { completionCommand } from './completion.js';
+import { doctorCommand } from './doctor.js';
 import { dumpCommand } from './dump.js';
 import { exposeCommand } from './expose.js';
+import { flowsCommand } from './flows.js';
 import { hostCommand } from './host.js';
 import { lsCommand } from './ls.js';
 import { withExamples } from './main.js';
@@ -21,8 +24,11 @@ export function portmuxProgram(): Command {
     exposeCommand,
     unexposeCommand,
     lsCommand,
+    flowsCommand,
     statusCommand,
     dumpCommand,
+    doctorCommand,
+    completionCommand,
   ]) {
     program.addCommand(make());
   }

@@ -2,7 +2,7 @@
  * A command that asks the control socket one question, and prints the answer.
  */
 import { Command } from 'commander';
-import { type ClientOptions, controlClient, withClientOptions } from './client-options.js';
+import { type ClientOptions, controlClient, queryOf, withClientOptions } from './client-options.js';
 import { withExamples } from './main.js';
 import { printResult } from './output.js';
 
@@ -14,7 +14,8 @@ export function queryCommand<T>(
 ): Command {
   const command = withClientOptions(new Command(name).description(description)).action(
     async (options: ClientOptions) => {
-      printResult(options.json, await (await controlClient(options)).call<T>({ method: 'GET', route }), format);
+      const request = { method: 'GET', route: route + queryOf({ guest: options.guest }) } as const;
+      printResult(options.json, await (await controlClient(options)).call<T>(request), format);
     },
   );
   return withExamples(command, `portmux ${name}`, `portmux ${name} --json`);

@@ -2,13 +2,15 @@
  * `portmux run`. Standard input, output and error are the command's, so nothing here may change their modes, as
  * Node's own streams for them would.
  */
+
 import { createWriteStream } from 'node:fs';
 import { finished } from 'node:stream/promises';
 import { Command } from 'commander';
 import { sleep } from '../base/abort.js';
 import { PortmuxError } from '../base/errors.js';
 import { checkMtu } from '../base/network.js';
-import { parsePublish } from '../forward/publish.js';
+import { inheritSockets } from '../forward/activation.js';
+import { checkSourceAddressMode, planRules, type RuleOptions } from '../forward/rules/options.js';
 import { loadLinuxFor } from '../io/load.js';
 import { type PolicyOptions, parsePolicy } from '../policy/options.js';
 import { INIT_COMMAND } from '../run/messages.js';
@@ -18,8 +20,8 @@ import type { LogOptions } from './logger.js';
 import { formatError, withExamples, withFailureCode } from './main.js';
 import { withForwardOptions, withNicOptions, withPolicyOptions } from './network-options.js';
 
-interface Options extends PolicyOptions, LogOptions {
-  publish?: string[];
+interface Options extends PolicyOptions, RuleOptions, LogOptions {
+  sourceAddress?: string;
   mtu?: number;
   pcap?: string;
   control?: string;
@@ -34,7 +36,9 @@ async function runAction(command: string[], options: Options): Promise<never> {
   if (command.length === 0) throw new PortmuxError('BAD_OPTION', 'no command is given', `For example: ${EXAMPLE}`);
   const plan = {
     command,
-    forwards: (options.publish ?? []).flatMap(parsePublish),
+    forwards: planRules(options),
+    sourceAddress: checkSourceAddressMode(options.sourceAddress),
+    inheritance: await inheritSockets(),
     rules: parsePolicy({ ...options, outbound: true }),
     mtu: checkMtu(options.mtu),
     pcap: options.pcap,
@@ -63,7 +67,8 @@ export function runCommand(): Command {
   return withExamples(
     withFailureCode(withLogOptions(command, 'warn').action(runAction), EXIT_OWN_FAILURE),
     EXAMPLE,
-    'portmux run -- npm test',
+    'portmux run --offline -- npm test',
+    'portmux run --allow example.com:443 -- curl https://example.com',
     'portmux run --allow-host 5432 -- psql -h host.containers.internal',
   );
 }

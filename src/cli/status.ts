@@ -11,17 +11,28 @@ function formatPeer(peer: PeerInfo | undefined, connected: boolean): string {
   return `connected to ${who}${resumeSeconds > 0 ? `; flows outlive a break by ${resumeSeconds} s` : ''}`;
 }
 
-function formatStatus({ role, version, pid, io, channel, connected, peer, forwards, flows, dropped }: Status): string {
+/** A row for each peer: what it is, and how it stands. */
+export function peerRows({ role, channel, connected, peer, guests = [] }: Status): [string, string][] {
+  if (role === 'run') return [];
+  if (guests.length > 1) {
+    return guests.map((guest) => [
+      `agent ${guest.name}`,
+      `${formatPeer(guest.peer, guest.connected)}${guest.address ? `; at ${guest.address}` : ''}`,
+    ]);
+  }
+  return [
+    [role === 'agent' ? 'host' : channel.startsWith('vm ') ? 'hypervisor' : 'agent', formatPeer(peer, connected)],
+  ];
+}
+
+function formatStatus(status: Status): string {
+  const { role, version, pid, io, channel, forwards, flows, dropped } = status;
   const drops = Object.entries(dropped).map(([reason, count]) => `${count} ${reason}`);
   return formatTable([
     [role, `portmux ${version}, pid ${pid}`],
     ['back end', io],
     ['channel', channel],
-    ...(role === 'run'
-      ? []
-      : [
-          [role === 'agent' ? 'host' : channel.startsWith('vm ') ? 'hypervisor' : 'agent', formatPeer(peer, connected)],
-        ]),
+    ...peerRows(status),
     ['forwards', `${forwards}`],
     ['flows', `${flows.open} open, ${flows.total} in all`],
     ['bytes', `${flows.bytesToServers} to servers, ${flows.bytesToClients} to clients`],

@@ -19,6 +19,46 @@ export interface ForwardInfo {
   held: boolean;
   /** Why it has failed. */
   error?: ErrorFields;
+  /** The guest that it was made for, if one was named. */
+  guest?: string;
+  /** Its flows that are open, and those in all. */
+  open: number;
+  total: number;
+  /** Why the last flow that failed did so. */
+  lastError?: ErrorFields;
+}
+
+export interface FlowInfo {
+  id: number;
+  protocol: 'tcp' | 'udp' | 'icmp' | 'unix';
+  /** The client's side, with its address where that is known. */
+  from: string;
+  to: string;
+  /** Where the forward that it came through listens. */
+  forward?: string;
+  /** The guest that has begun it. */
+  guest?: string;
+  state: 'connecting' | 'open' | 'half-closed' | 'closing';
+  ageMs: number;
+  bytesToServer: number;
+  bytesToClient: number;
+}
+
+export interface ForwardCheck {
+  from: string;
+  to: string;
+  /** The first hop that does not work. */
+  failure?: ErrorFields & { hop: 'listener' | 'channel' | 'server' };
+}
+
+export interface GuestInfo {
+  name: string;
+  connected: boolean;
+  peer?: PeerInfo;
+  /** Where the other guests reach it, with `--link-guests`. */
+  address?: string;
+  /** The flows that it has begun. */
+  flows: { open: number; total: number };
 }
 
 export interface PeerInfo {
@@ -43,6 +83,8 @@ export interface Status {
   connected: boolean;
   /** Also there while a broken channel waits to be resumed. */
   peer?: PeerInfo;
+  /** A host's agents. `connected` and `peer` tell of the first. */
+  guests?: GuestInfo[];
   forwards: number;
   flows: { open: number; total: number; bytesToServers: number; bytesToClients: number };
   /** How many of the guest's packets were malformed, by what was wrong with them, such as `tcp` or `checksum`. */
@@ -53,6 +95,8 @@ export interface Status {
 export interface ExposeRequest extends AbortOptions {
   wait?: boolean | undefined;
   held?: boolean | undefined;
+  /** Succeeds though the peer that is to listen is away, and opens when it comes. */
+  isStanding?: boolean | undefined;
   /** vpnkit's clients attach one, and expect it back in the list. */
   annotation?: string | undefined;
 }
@@ -62,6 +106,8 @@ export interface ForwardEntry {
   readonly spec: ForwardSpec;
   readonly annotation?: string | undefined;
   info(): ForwardInfo;
+  /** Never rejects. */
+  check?(): Promise<ForwardCheck>;
 }
 
 /** @internal */
@@ -74,11 +120,12 @@ export interface ExposedForward extends ForwardEntry {
 /** @internal */
 export interface Controlled {
   status(): Status;
-  dump(): MuxDump;
+  dump(guest?: string): MuxDump;
+  flows(): FlowInfo[];
   readonly forwards: {
     list(): ForwardEntry[];
     expose(spec: ForwardSpec, request: ExposeRequest): Promise<ExposedForward>;
     /** Resolves with what it has removed. */
-    unexpose(from: ForwardSpec['from']): Promise<ForwardInfo>;
+    unexpose(from: ForwardSpec['from'], guest?: string): Promise<ForwardInfo>;
   };
 }

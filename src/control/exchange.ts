@@ -45,8 +45,8 @@ export class Exchange {
     return body;
   }
 
-  text(body: string): void {
-    this.response.writeHead(200, { 'Content-Type': 'text/plain; charset=utf-8' }).end(body);
+  text(body: string, status = 200, type = 'text/plain; charset=utf-8'): void {
+    this.response.writeHead(status, { 'Content-Type': type }).end(body);
   }
 
   json(body: unknown, status = 200): void {

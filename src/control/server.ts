@@ -1,6 +1,7 @@
 /**
  * HTTP on the control socket. The socket's mode is its only guard: whoever can connect may change the forwards.
  */
+
 import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
@@ -10,10 +11,16 @@ import type { Listener } from '../io/io.js';
 import { isNamedPipe, listenOnPath, privately } from '../io/socket-file.js';
 import type { Controlled } from './api.js';
 import { Exchange, type Routes } from './exchange.js';
+import { gvproxyRoutes } from './gvproxy-routes.js';
 import { v1Routes } from './v1-routes.js';
 import { vpnkitRoutes } from './vpnkit-routes.js';
 
-const ROUTES: Routes = { ...v1Routes, ...vpnkitRoutes };
+const ROUTES: Routes = {
+  ...v1Routes,
+  ...vpnkitRoutes,
+  ...gvproxyRoutes,
+  'GET /metrics': async (exchange, target) => (await import('./metrics.js')).serveMetrics(exchange, target),
+};
 
 async function respond(request: IncomingMessage, response: ServerResponse, target: Controlled): Promise<void> {
   const exchange = new Exchange(request, response);

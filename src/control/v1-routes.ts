@@ -1,29 +1,56 @@
 /**
  * portmux's own routes.
  */
+
 import { abortable } from '../base/abort.js';
 import { PortmuxError } from '../base/errors.js';
 import { parseEndpoint, parseForward } from '../forward/endpoint.js';
+import type { ForwardCheck, ForwardEntry } from './api.js';
 import type { Routes } from './exchange.js';
 
-const EXAMPLE = 'Send {"from": "host:8080", "to": "guest:80"}; "wait" and "hold" may be true or false.';
+const EXAMPLE =
+  'Send {"from": "host:8080", "to": "guest:80"}; "wait" and "hold" may be true or false, and "guest" a name.';
+/** Each check is a connection, and a server's backlog is not to be filled with them. */
+const CHECKS_AT_ONCE = 64;
+
+async function checkAll(forwards: readonly ForwardEntry[]): Promise<ForwardCheck[]> {
+  const checks: ForwardCheck[] = [];
+  for (let start = 0; start < forwards.length; start += CHECKS_AT_ONCE) {
+    checks.push(
+      ...(await Promise.all(
+        forwards.slice(start, start + CHECKS_AT_ONCE).flatMap((forward) => forward.check?.() ?? []),
+      )),
+    );
+  }
+  return checks;
+}
 
 export const v1Routes: Routes = {
   'GET /v1/status': (exchange, target) => exchange.json(target.status()),
 
-  'GET /v1/dump': (exchange, target) => exchange.json(target.dump()),
+  'GET /v1/dump': (exchange, target) => exchange.json(target.dump(exchange.url.searchParams.get('guest') ?? undefined)),
+
+  'GET /v1/flows': (exchange, target) => exchange.json(target.flows()),
+
+  'GET /v1/checks': async (exchange, target) => exchange.json(await checkAll(target.forwards.list())),
 
   'GET /v1/forwards': (exchange, target) => exchange.json(target.forwards.list().map((forward) => forward.info())),
 
   async 'POST /v1/forwards'(exchange, target) {
-    const { from, to, wait = false, hold = false, ...rest } = await exchange.readJson();
+    const { from, to, wait = false, hold = false, guest, ...rest } = await exchange.readJson();
     const [unknown] = Object.keys(rest);
     if (unknown !== undefined) throw new PortmuxError('BAD_REQUEST', `"${unknown}" is no field of a forward`, EXAMPLE);
-    if (typeof from !== 'string' || typeof to !== 'string' || typeof wait !== 'boolean' || typeof hold !== 'boolean') {
+    if (
+      typeof from !== 'string' ||
+      typeof to !== 'string' ||
+      typeof wait !== 'boolean' ||
+      typeof hold !== 'boolean' ||
+      (guest !== undefined && typeof guest !== 'string')
+    ) {
       throw new PortmuxError('BAD_REQUEST', 'a field is missing or has the wrong type', EXAMPLE);
     }
     const { signal } = exchange;
-    const forward = await target.forwards.expose(parseForward(from, to), { wait, held: hold, signal });
+    const forward = await target.forwards.expose({ ...parseForward(from, to), guest }, { wait, held: hold, signal });
     if (!hold) {
       exchange.json(forward.info());
       return;
@@ -37,6 +64,8 @@ export const v1Routes: Routes = {
     const from = exchange.url.searchParams.get('from');
     if (from === null)
       throw new PortmuxError('BAD_REQUEST', '"from" is missing', 'Ask for /v1/forwards?from=host:8080.');
-    exchange.json(await target.forwards.unexpose(parseEndpoint(from)));
+    exchange.json(
+      await target.forwards.unexpose(parseEndpoint(from), exchange.url.searchParams.get('guest') ?? undefined),
+    );
   },
 };

@@ -44,7 +44,7 @@ function portsOf({
   spec: { from, to },
   annotation,
 }: ForwardEntry): [from: Destination, to: Destination, string | undefined][] {
-  if (from.side !== 'host' || from.first.protocol !== to.first.protocol) return [];
+  if (from.side !== 'host' || to.isSocks || from.first.protocol !== to.first.protocol) return [];
   return Array.from({ length: from.count }, (_, i) => [
     nthDestination(from.first, i),
     nthDestination(to.first, i),

@@ -1,6 +1,7 @@
 /**
- * DNS messages (RFC 1035). Only questions are decoded: answers pass through as bytes, so every record type works.
+ * DNS messages (RFC 1035). Answers pass through as bytes, so every record type works.
  */
+
 import {
   type Answer,
   AUTHORITATIVE_ANSWER,
@@ -11,6 +12,8 @@ import {
   RECURSION_DESIRED,
   TRUNCATED_RESPONSE,
 } from 'dns-packet';
+import { attempt } from '../base/attempt.js';
+import { canonicalAddress } from '../base/destination.js';
 
 const HEADER_BYTES = 12;
 const QUESTION_COUNT_OFFSET = 4;
@@ -20,6 +23,7 @@ const IS_RESPONSE = 0x8000;
 const OPCODE_MASK = 0x7800;
 const RCODE_MASK = 0xf;
 const SERVFAIL = 2;
+const NXDOMAIN = 3;
 const REFUSED = 5;
 /** What UDP carries unless the client says more (RFC 6891). */
 const PLAIN_UDP_BYTES = 512;
@@ -97,6 +101,30 @@ function reply({ id, flags, questionBytes, udpBytes }: Query, moreFlags: number,
 
 export function answerWith(query: Query, answers: Answer[]): Buffer {
   return reply(query, AUTHORITATIVE_ANSWER, answers);
+}
+
+export function noSuchName(query: Query): Buffer {
+  return reply(query, AUTHORITATIVE_ANSWER | NXDOMAIN, []);
+}
+
+export function encodeQuery(name: string, type: 'A' | 'AAAA', id: number): Buffer {
+  return encode({ type: 'query', id, flags: RECURSION_DESIRED, questions: [{ name, type }] });
+}
+
+/** The addresses that an answer gives for the name, and the aliases that lead to them. Records for other names do not count. */
+export function addressesIn(answer: Buffer, name: string): { aliases: string[]; addresses: string[] } {
+  const records = attempt(() => decode(answer).answers) ?? [];
+  const names = new Set([name]);
+  for (const owner of names) {
+    for (const record of records)
+      if (record.type === 'CNAME' && record.name.toLowerCase() === owner) names.add(record.data.toLowerCase());
+  }
+  const addresses = records.flatMap((record) =>
+    (record.type === 'A' || record.type === 'AAAA') && names.has(record.name.toLowerCase())
+      ? (canonicalAddress(record.data) ?? [])
+      : [],
+  );
+  return { aliases: [...names].slice(1), addresses };
 }
 
 export function serverFailure(query: Query): Buffer {

@@ -1,15 +1,17 @@
 /**
- * The guest's DNS server. It answers the gateway's names and the host's hosts file itself, and passes every other
+ * The guest's DNS server. It answers the gateway's names, the fixed ones and the host's hosts file itself, and passes every other
  * question to the resolvers that the host has at that moment. It caches nothing.
  */
+
 import { Resolver as SystemResolver } from 'node:dns';
 import type { Answer, Question } from 'dns-packet';
 import { canonicalAddress, isIpv6 } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { DNS_PORT, GATEWAY_NAMES, SUBNETS } from '../base/network.js';
 import type { Dialer } from '../flow/dialer.js';
 import { type DnsProtocol, lookUp } from './lookup.js';
-import { answerWith, fitToUdp, parseQuery, serverFailure } from './messages.js';
+import { addressesIn, answerWith, encodeQuery, fitToUdp, noSuchName, parseQuery, serverFailure } from './messages.js';
 import {
   followFile,
   HOSTS_PATH,
@@ -26,11 +28,22 @@ const LOCAL_TTL_SECONDS = 0;
 /** Few enough to fit a message. */
 const MAX_LOCAL_RECORDS = 200;
 
+/** Decides which names resolve, and hears what they resolve to. Names are in lower case. */
+export interface NameFilter {
+  /** `name` is undefined for a question that is not an ordinary one. */
+  whyNotResolved(name: string | undefined): PortmuxError | undefined;
+  learn(name: string, aliases: readonly string[], addresses: readonly string[]): void;
+}
+
 export interface ResolverSettings {
   /** Dials the host's sockets, with no policy: its resolver may well be on its loopback. */
   readonly sockets: Dialer;
   /** Asked instead of the host's own, unless it is empty. */
   readonly servers: readonly NameServer[];
+  /** Names that always resolve, and come before all others. */
+  fixedAddresses?(name: string): readonly string[] | undefined;
+  readonly filter?: NameFilter | undefined;
+  onRefusal?(name: string, error: PortmuxError): void;
   readonly resolvConfPath?: string;
   readonly hostsPath?: string;
 }
@@ -70,9 +83,24 @@ export class Resolver {
       reply(undefined);
       return;
     }
-    const send = (answer = serverFailure(query)): void => reply(protocol === 'udp' ? fitToUdp(query, answer) : answer);
-    const records = query.plainQuestion && this.localRecords(query.plainQuestion);
-    if (records) {
+    const { filter, onRefusal } = this.settings;
+    const question = query.plainQuestion;
+    const name = question?.name.toLowerCase();
+    const send = (answer = serverFailure(query)): void => {
+      if (filter && name !== undefined) {
+        const { aliases, addresses } = addressesIn(answer, name);
+        filter.learn(name, aliases, addresses);
+      }
+      reply(protocol === 'udp' ? fitToUdp(query, answer) : answer);
+    };
+    const fixed = name === undefined ? undefined : this.fixedAddresses(name);
+    const refusal = fixed ? undefined : filter?.whyNotResolved(name);
+    const records = question && !refusal && this.localRecords(question, fixed);
+    if (refusal) {
+      // Programs ask for the names of addresses by themselves, and do without.
+      if (question?.type !== 'PTR') onRefusal?.(name ?? 'an unusual question', refusal);
+      send(noSuchName(query));
+    } else if (records) {
       send(answerWith(query, records.slice(0, MAX_LOCAL_RECORDS)));
     } else if (this.lookups >= LIMITS.dnsLookups) {
       send();
@@ -85,22 +113,40 @@ export class Resolver {
     }
   }
 
+  /** The name's addresses, IPv4 first, as the guest would get them. Rejects if it has none. */
+  async resolve(name: string): Promise<string[]> {
+    const ask = (type: 'A' | 'AAAA'): Promise<string[]> =>
+      new Promise((resolve) => {
+        const query = encodeQuery(name, type, Math.floor(Math.random() * 0x10000));
+        this.answer(query, 'udp', (answer) => resolve(answer ? addressesIn(answer, name).addresses : []));
+      });
+    const addresses = (await Promise.all([ask('A'), ask('AAAA')])).flat();
+    if (addresses.length === 0) throw new PortmuxError('UNREACHABLE', `cannot resolve ${name}`);
+    return addresses;
+  }
+
+  private fixedAddresses(name: string): readonly string[] | undefined {
+    return (
+      this.settings.fixedAddresses?.(name) ??
+      (GATEWAY_NAMES.includes(name) ? SUBNETS.map(({ gateway }) => gateway) : undefined)
+    );
+  }
+
   private servers(): readonly NameServer[] {
     const servers = this.settings.servers.length > 0 ? this.settings.servers : this.resolvConf().servers;
     return servers.length > 0 ? servers : serversWithoutFile();
   }
 
   /** Undefined if the question is not ours. A name in the hosts file has only the addresses that it has there. */
-  private localRecords({ name, type }: Question): Answer[] | undefined {
+  private localRecords({ name, type }: Question, fixed: readonly string[] | undefined): Answer[] | undefined {
     const key = name.toLowerCase();
     const ttl = LOCAL_TTL_SECONDS;
     if (type === 'PTR') {
       const data = this.hosts().names.get(reversedAddress(key) ?? '');
       if (data !== undefined) return [{ name, type, ttl, data }];
     }
-    const isGateway = GATEWAY_NAMES.includes(key);
-    if (type !== 'A' && type !== 'AAAA') return isGateway ? [] : undefined;
-    const addresses = isGateway ? SUBNETS.map(({ gateway }) => gateway) : this.hosts().addresses.get(key);
+    if (type !== 'A' && type !== 'AAAA') return fixed && [];
+    const addresses = fixed ?? this.hosts().addresses.get(key);
     return addresses?.filter((data) => isIpv6(data) === (type === 'AAAA')).map((data) => ({ name, type, ttl, data }));
   }
 }

@@ -167,6 +167,12 @@ export abstract class DeferredConnection implements Connection {
     else if (this.ending) connection.end();
   }
 
+  /** The same for a connection that has opened already. */
+  protected adopt(connection: Connection): void {
+    this.attempt(connection);
+    if (this.current === connection) this.onAttemptOpen();
+  }
+
   protected finish(error: PortmuxError | undefined): void {
     const { handler } = this;
     this.handler = NO_HANDLER;

@@ -4,11 +4,15 @@
  */
 import type { Destination } from '../base/destination.js';
 import type { Connection } from '../io/connection.js';
+import type { Tally } from './tally.js';
 
 export interface Dialer {
-  /** Never throws: a failure reaches the handler that the connection is started with. The caller starts it at once. */
-  dial(destination: Destination): Connection;
+  /**
+   * Never throws: a failure reaches the handler that the connection is started with. The caller starts it at once.
+   * `client` is the connection that it is for.
+   */
+  dial(destination: Destination, client?: Connection): Connection;
 }
 
-/** What a source calls for each of its connections, which it thereby hands over. */
-export type Intake = (connection: Connection, destination: Destination) => void;
+/** What a source calls for each of its connections, which it thereby hands over. `guest` has begun it, if any has. */
+export type Intake = (connection: Connection, destination: Destination, guest?: Tally) => void;

@@ -10,7 +10,8 @@ import { LIMITS } from '../base/limits.js';
 import type { Connection } from '../io/connection.js';
 import { systemTimers, type Timers } from '../io/timers.js';
 import type { Dialer, Intake } from './dialer.js';
-import { Flow, type FlowEnd } from './flow.js';
+import { Flow, type Route } from './flow.js';
+import type { Tally } from './tally.js';
 
 const SWEEP_MS = 1_000;
 
@@ -21,6 +22,12 @@ export interface FlowTotals {
   total: number;
   bytesToServers: number;
   bytesToClients: number;
+}
+
+function count(tally: Tally | undefined, step: 1 | -1): void {
+  if (!tally) return;
+  tally.open += step;
+  if (step > 0) tally.total++;
 }
 
 export class FlowTable {
@@ -37,20 +44,32 @@ export class FlowTable {
   }
 
   /** Wires a source to a dialer, whose servers are on the side `to`. */
-  intake(dialer: Dialer, to: Side, report: FailureReport): Intake {
-    const onEnd: FlowEnd = (flow, error) => {
-      this.remove(flow);
-      if (error) report(error, flow.destination);
+  intake(dialer: Dialer, to: Side, report: FailureReport, forward?: Tally): Intake {
+    const route: Route = {
+      to,
+      forward,
+      onEnd: (flow, error) => {
+        this.remove(flow);
+        if (error) report(error, flow.destination);
+      },
     };
-    return (client: Connection, destination: Destination): void => {
-      if (this.flows.size < this.maxFlows) {
-        this.add(new Flow(client, dialer.dial(destination), destination, to, onEnd));
+    return (client: Connection, destination: Destination, guest?: Tally): void => {
+      const isGuestFull = guest !== undefined && guest.open >= guest.maxOpen;
+      if (this.flows.size < this.maxFlows && !isGuestFull) {
+        this.add(new Flow(client, dialer.dial(destination, client), destination, route, guest));
         return;
       }
-      const error = new PortmuxError('LIMIT_REACHED', `${this.maxFlows} flows are open already`);
+      const message = isGuestFull
+        ? `the guest "${guest.name}" has its share of ${guest.maxOpen} flows open already`
+        : `${this.maxFlows} flows are open already`;
+      const error = new PortmuxError('LIMIT_REACHED', message);
       client.reset(error);
       report(error, destination);
     };
+  }
+
+  list(): Flow[] {
+    return [...this.flows];
   }
 
   totals(): FlowTotals {
@@ -73,6 +92,8 @@ export class FlowTable {
 
   private add(flow: Flow): void {
     this.flows.add(flow);
+    count(flow.route.forward, 1);
+    count(flow.guest, 1);
     if (carriesDatagrams(flow.destination)) {
       this.datagramFlows.add(flow);
       this.stopSweep ??= this.timers.every(SWEEP_MS, () => this.sweep());
@@ -82,6 +103,8 @@ export class FlowTable {
 
   private remove(flow: Flow): void {
     this.flows.delete(flow);
+    count(flow.route.forward, -1);
+    count(flow.guest, -1);
     this.ended.count++;
     this.ended.bytesToServers += flow.bytesToServer;
     this.ended.bytesToClients += flow.bytesToClient;

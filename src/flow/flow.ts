@@ -8,12 +8,24 @@
  *   an error on one side      → the other is reset, and the flow is over
  *   a clean close on one side → the other sends what it still holds and closes; the flow is over when both have
  */
+
 import { carriesDatagrams, type Destination, type Side } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
-import { AMPLE_ROOM, type Connection, type ConnectionHandler, type Pipe } from '../io/connection.js';
+import { AMPLE_ROOM, type Connection, type ConnectionHandler, type Pipe, type Place } from '../io/connection.js';
+import type { Tally } from './tally.js';
 
-export type FlowEnd = (flow: Flow, error: PortmuxError | undefined) => void;
+/** What all the flows of one intake share. */
+export interface Route {
+  /** Where their servers are. */
+  readonly to: Side;
+  readonly forward: Tally | undefined;
+  onEnd(flow: Flow, error: PortmuxError | undefined): void;
+}
+
+export type FlowState = 'connecting' | 'open' | 'half-closed' | 'closing';
+
+let lastId = 0;
 
 class FlowSide implements ConnectionHandler {
   readonly connection: Connection;
@@ -21,11 +33,11 @@ class FlowSide implements ConnectionHandler {
   /** Bytes that came from this side. */
   bytes = 0;
   opened = false;
+  ended = false;
+  closed = false;
   private readonly flow: Flow;
-  private ended = false;
   private closesAtEnd = false;
   private writable = true;
-  private closed = false;
   private discardedBytes = 0;
 
   constructor(flow: Flow, connection: Connection) {
@@ -100,19 +112,27 @@ class FlowSide implements ConnectionHandler {
 }
 
 export class Flow {
+  readonly id = ++lastId;
+  readonly startedMs = performance.now();
   readonly destination: Destination;
+  readonly route: Route;
+  readonly guest: Tally | undefined;
   /** Counted up by the flow table, for UDP. */
   idleMs = 0;
-  /** Where its server is. */
-  private readonly to: Side;
   private readonly client: FlowSide;
   private readonly server: FlowSide;
-  private onEnd: FlowEnd | undefined;
+  private isOver = false;
 
-  constructor(client: Connection, server: Connection, destination: Destination, to: Side, onEnd: FlowEnd) {
-    this.to = to;
+  constructor(
+    client: Connection,
+    server: Connection,
+    destination: Destination,
+    route: Route,
+    guest: Tally | undefined,
+  ) {
     this.destination = destination;
-    this.onEnd = onEnd;
+    this.route = route;
+    this.guest = guest;
     this.client = new FlowSide(this, client);
     this.server = new FlowSide(this, server);
     this.client.other = this.server;
@@ -127,9 +147,21 @@ export class Flow {
     return this.server.bytes;
   }
 
+  get state(): FlowState {
+    const { client, server } = this;
+    if (client.closed || server.closed || (client.ended && server.ended)) return 'closing';
+    if (client.ended || server.ended) return 'half-closed';
+    return server.opened || server.bytes > 0 || carriesDatagrams(this.destination) ? 'open' : 'connecting';
+  }
+
+  /** It may cost system calls. */
+  clientPlace(): Place | undefined {
+    return this.client.connection.ends?.().peer;
+  }
+
   start(): void {
     this.server.connection.start(this.server);
-    if (this.onEnd) this.client.connection.start(this.client);
+    if (!this.isOver) this.client.connection.start(this.client);
   }
 
   /** Ends it in good order. */
@@ -141,7 +173,7 @@ export class Flow {
   drainFrom(side: Side): void {
     if (carriesDatagrams(this.destination)) this.close();
     else if (!this.server.opened) this.reset(new PortmuxError('STOPPED', `the ${side} has stopped`));
-    else (side === this.to ? this.server : this.client).closeAtEnd();
+    else (side === this.route.to ? this.server : this.client).closeAtEnd();
   }
 
   reset(error: PortmuxError): void {
@@ -151,8 +183,8 @@ export class Flow {
   }
 
   finish(error: PortmuxError | undefined): void {
-    const { onEnd } = this;
-    this.onEnd = undefined;
-    onEnd?.(this, error);
+    if (this.isOver) return;
+    this.isOver = true;
+    this.route.onEnd(this, error);
   }
 }

@@ -7,6 +7,7 @@ import { LIMITS } from '../base/limits.js';
 import {
   explainingFaults,
   parseAddress,
+  parseDevice,
   parsePorts,
   SpellingFault,
   splitLast,
@@ -21,12 +22,34 @@ export interface Endpoint {
   readonly count: number;
   /** A port that was written without `/tcp` or `/udp`. It is TCP unless something else says otherwise. */
   readonly mayBeUdp?: boolean;
+  /** These two are dialled in ways of their own, and their `first` only stands for them. */
+  readonly command?: string;
+  readonly isSocks?: boolean;
 }
 
 /** `from` listens and `to` is dialled. They are on different sides, and have the same count. */
 export interface ForwardSpec {
   readonly from: Endpoint;
   readonly to: Endpoint;
+  /** A wide range, which does without the ports that it cannot bind. */
+  readonly skipsTaken?: boolean | undefined;
+  /** By default, the host's first guest. */
+  readonly guest?: string | undefined;
+}
+
+export const SOCKS_ENDPOINT: Endpoint = {
+  side: 'guest',
+  first: { protocol: 'unix', path: 'socks' },
+  count: 1,
+  isSocks: true,
+};
+
+let lastCommandNumber = 0;
+
+/** The agent dials a path that is none, and so never learns the command. */
+function commandEndpoint(command: string): Endpoint {
+  if (command.trim() === '' || command.includes('\0')) throw new SpellingFault('exec: needs a command');
+  return { side: 'host', first: { protocol: 'unix', path: `exec#${++lastCommandNumber}` }, count: 1, command };
 }
 
 function parsePath(side: Side, path: string): Destination {
@@ -38,15 +61,22 @@ function parsePath(side: Side, path: string): Destination {
 }
 
 function parseParts(text: string): Endpoint {
+  if (text.startsWith('exec:')) return commandEndpoint(text.slice('exec:'.length));
   const [, side, rest] = /^(host|guest):(.*)$/s.exec(text) ?? [];
   if (rest === undefined) throw new SpellingFault('it must start with host: or guest:');
   if (/^\.{0,2}\//.test(rest) || isNamedPipe(rest)) {
     return { side: side as Side, first: parsePath(side as Side, rest), count: 1 };
   }
   const [place, protocol] = splitProtocol(rest);
-  const [addressText, portText] = splitLast(place);
+  const [hostText, portText] = splitLast(place);
   const { port, count } = parsePorts(portText);
-  const first = { protocol: protocol ?? 'tcp', address: parseAddress(addressText), port };
+  const [addressText = '', device] = hostText.split(/%([^\]]*)$/s);
+  const first = {
+    protocol: protocol ?? 'tcp',
+    address: parseAddress(addressText),
+    port,
+    ...(device !== undefined && { device: parseDevice(device) }),
+  };
   return { side: side as Side, first, count, mayBeUdp: protocol === undefined };
 }
 
@@ -68,6 +98,9 @@ export function withPort(endpoint: Endpoint, port: number): Endpoint {
 /** What makes two well-formed endpoints no forward. */
 export function checkSpec(spec: ForwardSpec): ForwardSpec {
   const { from, to } = spec;
+  if (from.command !== undefined) throw new SpellingFault('exec: cannot listen, and so comes second');
+  if (to.first.protocol !== 'unix' && to.first.device)
+    throw new SpellingFault('only the end that listens has an interface');
   if (from.side === to.side) throw new SpellingFault(`both ends are on the ${from.side}`);
   if ((from.first.protocol === 'udp') !== (to.first.protocol === 'udp')) {
     throw new SpellingFault('UDP can only be forwarded to UDP');
@@ -93,8 +126,10 @@ export function nthDestination(first: Destination, index: number): Destination {
   return index === 0 || first.protocol === 'unix' ? first : { ...first, port: first.port + index };
 }
 
-/** `parseEndpoint` reads it back. */
-export function formatEndpoint({ side, first, count }: Endpoint): string {
+/** `parseEndpoint` reads it back, but for the door of `--socks`. */
+export function formatEndpoint({ side, first, count, command, isSocks }: Endpoint): string {
+  if (command !== undefined) return `exec:${command}`;
+  if (isSocks) return 'socks';
   return `${side}:${first.protocol === 'unix' ? first.path : formatDestination(first, count)}`;
 }
 

@@ -9,6 +9,7 @@ import {
   canonicalAddress,
   type Destination,
   type IpAddress,
+  isLoopback,
   type PortDestination,
   socketAddresses,
 } from '../base/destination.js';
@@ -23,35 +24,40 @@ import { listeningSockets, listensOnPath, serves } from '../io/socket-table.js';
  * Dials, and hangs up at once. A dialer that reports success is believed. vpnkit reports only failure, so with
  * `silenceMs` a connection that is not refused within that time counts.
  */
-export function answersDial(dialer: Dialer, destination: Destination, silenceMs?: number): Promise<boolean> {
+export function dialFailure(
+  dialer: Dialer,
+  destination: Destination,
+  silenceMs?: number,
+): Promise<PortmuxError | undefined> {
   // Nobody accepts a UDP flow, and a datagram made up for the purpose might do harm.
-  if (destination.protocol === 'udp') return Promise.resolve(true);
+  if (destination.protocol === 'udp') return Promise.resolve(undefined);
   return new Promise((resolve) => {
     const connection = dialer.dial(destination);
     const found = (): void => {
       clearTimeout(timer);
-      resolve(true);
+      resolve(undefined);
       connection.close();
     };
     const giveUp = (): void => {
-      connection.reset(new PortmuxError('TIMED_OUT', 'no answer'));
-      resolve(false);
+      const error = new PortmuxError('TIMED_OUT', 'no answer');
+      connection.reset(error);
+      resolve(error);
     };
     const timer = silenceMs === undefined ? setTimeout(giveUp, LIMITS.probeMs) : setTimeout(found, silenceMs);
     const onClose = (error?: PortmuxError): void => {
       clearTimeout(timer);
-      resolve(error === undefined);
+      resolve(error);
     };
     connection.start(Object.assign(new IdleHandler(), { onClose }, silenceMs === undefined ? { onOpen: found } : {}));
   });
 }
 
+export async function answersDial(dialer: Dialer, destination: Destination, silenceMs?: number): Promise<boolean> {
+  return (await dialFailure(dialer, destination, silenceMs)) === undefined;
+}
+
 /** A dial to the unspecified address reaches the loopback. */
 const DIALLED_AS: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
-
-function isLoopback({ address }: IpAddress): boolean {
-  return address === '::1' || address.startsWith('127.');
-}
 
 function isOwn({ address }: IpAddress): boolean {
   try {
@@ -84,7 +90,7 @@ function isListed(destination: PortDestination): boolean | undefined {
     ...place,
     address: DIALLED_AS[place.address] ?? place.address,
   }));
-  const onLoopback = addresses.every(isLoopback);
+  const onLoopback = addresses.every(({ address }) => isLoopback(address));
   const sockets = onLoopback || addresses.every(isOwn) ? listeningSockets(destination.protocol) : undefined;
   if (!sockets) return undefined;
   if (sockets.some((socket) => addresses.some((address) => serves(socket, address)))) return true;

@@ -1,44 +1,110 @@
 /**
- * A guest with an agent: forwards dial through the channel, and the guest's own dials pass the policy.
+ * One guest with an agent: its link, what it may dial, and what it may ask of the host.
  */
-import type { ChannelPlan } from '../channel/plan.js';
-import type { Outbound } from '../policy/outbound.js';
+import { MAX_PORT } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
+import { type Fields, isIntegerIn } from '../base/untrusted.js';
+import { Link } from '../channel/link.js';
+import type { Switchboard } from '../channel/switchboard.js';
+import { Tally } from '../flow/tally.js';
+import type { Mux } from '../mux/mux.js';
+import type { Method } from '../mux/requests.js';
+import { Outbound, type OutboundSettings } from '../policy/outbound.js';
 import { ReverseGrants } from '../policy/reverse-grants.js';
-import { ForwardTable } from '../service/forward-table.js';
-import { linkAttachment, newLink } from '../service/link-attachment.js';
-import { type Crossing, ListeningForward } from '../service/listening-forward.js';
+import type { ForwardTable } from '../service/forward-table.js';
+import { GuestExposures } from '../service/guest-exposures.js';
+import { listenReply, readEndpoint, readListen } from '../service/peer-requests.js';
 import type { Service } from '../service/service.js';
-import { askToPrune, guestListens } from './agent-requests.js';
-import type { Guest } from './guest.js';
-import { ReverseForward } from './reverse-forward.js';
 
-export function agentGuest(service: Service, plan: ChannelPlan, outbound: Outbound, servesDns: boolean): Guest {
-  const link = newLink(service, 'host', plan);
-  const grants = new ReverseGrants();
-  const toHost = service.intake(service.sockets, 'host');
-  const toOutside = service.outboundIntake(outbound);
-  const toGuest: Crossing = {
-    io: service.io,
-    log: service.log,
-    intake: service.intake(link, 'guest'),
-    serverListens: async (destination, signal) => guestListens(await link.whenUp(signal), destination),
-  };
-  const table = new ForwardTable(service, (owner, spec, request) =>
-    spec.from.side === 'host'
-      ? new ListeningForward(owner, spec, request, toGuest)
-      : new ReverseForward(owner, spec, request, { service, link, grants }),
-  );
-  const reverseForwards = (): ReverseForward[] => table.list().filter((forward) => forward instanceof ReverseForward);
-  const attachment = linkAttachment(link, {
-    intake: (stream, destination) => (grants.allows(destination) ? toHost : toOutside)(stream, destination),
-    onUp(mux) {
-      if (servesDns) mux.notify('network', { search: outbound.resolver.resolvConf().search });
-      for (const forward of reverseForwards()) void forward.onUp(mux);
-      void askToPrune(mux);
-    },
-    onDown() {
-      for (const forward of reverseForwards()) forward.onDown();
-    },
-  });
-  return { attachment, table, dropped: () => ({}), close: () => {} };
+/** What a guest needs of the host that has it. */
+export interface Household {
+  readonly service: Service;
+  readonly board: Switchboard;
+  readonly table: ForwardTable;
+  readonly outbound: OutboundSettings;
+  /** Those of the forwards that name no guest, if this is the first. */
+  commonGrants(guest: AgentGuest): ReverseGrants | undefined;
+  onUp(guest: AgentGuest, mux: Mux): void;
+  onDown(guest: AgentGuest): void;
+  onWake(): void;
+  onPorts(guest: AgentGuest): void;
+}
+
+function portsIn(value: unknown): number[] {
+  return Array.isArray(value) ? value.filter((port) => isIntegerIn(port, 1, MAX_PORT)) : [];
+}
+
+export class AgentGuest {
+  readonly name: string;
+  /** No two guests have the same. */
+  readonly index: number;
+  readonly link: Link;
+  readonly grants = new ReverseGrants();
+  readonly tally: Tally;
+  readonly outbound: Outbound;
+  /** What its agent has reported to be listening, if it was asked. */
+  readonly ports = { tcp: new Set<number>(), udp: new Set<number>() };
+  private readonly household: Household;
+  private readonly exposures: GuestExposures;
+
+  constructor(household: Household, name: string, index: number) {
+    const { service, board, table, outbound } = household;
+    this.household = household;
+    this.name = name;
+    this.index = index;
+    this.tally = new Tally(name);
+    this.outbound = new Outbound(outbound);
+    this.exposures = new GuestExposures(table, name);
+    const toOutside = service.outboundIntake(this.outbound);
+    this.link = new Link(
+      board,
+      {
+        intake: (stream, destination) => {
+          const granted = this.grants.intakeFor(destination) ?? household.commonGrants(this)?.intakeFor(destination);
+          (granted ?? toOutside)(stream, destination, this.tally);
+        },
+        methods: new Map<string, Method>([
+          ['listen', (params) => this.listen(params)],
+          [
+            'unlisten',
+            ({ from, count }) => this.exposures.unexpose(readEndpoint('host', from, count)).then(() => ({})),
+          ],
+          ['listening', (params) => this.onListening(params)],
+        ]),
+        onUp: (mux) => {
+          if (outbound.rules.outbound) mux.notify('network', { search: this.outbound.resolver.resolvConf().search });
+          household.onUp(this, mux);
+        },
+        onDown: () => this.onDown(),
+        onWake: () => household.onWake(),
+      },
+      name,
+    );
+  }
+
+  private async listen(params: Fields): Promise<object> {
+    if (!this.household.outbound.rules.allowsGuestExpose) {
+      const hint = 'Run the command on the host, or start the host with --allow-guest-expose.';
+      throw new PortmuxError('NOT_ALLOWED', 'only the host may change forwards', hint);
+    }
+    const { mux } = this.link;
+    const forward = await this.exposures.expose(readListen('host', params), {});
+    if (mux?.error) await forward.remove();
+    return listenReply(forward.spec.from);
+  }
+
+  private onListening({ protocol, added, removed }: Fields): object {
+    if (protocol !== 'tcp' && protocol !== 'udp') throw new PortmuxError('BAD_REQUEST', 'the protocol is tcp or udp');
+    for (const port of portsIn(removed)) this.ports[protocol].delete(port);
+    for (const port of portsIn(added)) this.ports[protocol].add(port);
+    this.household.onPorts(this);
+    return {};
+  }
+
+  private onDown(): void {
+    this.exposures.removeAll();
+    for (const ports of Object.values(this.ports)) ports.clear();
+    this.household.onPorts(this);
+    this.household.onDown(this);
+  }
 }

@@ -2,20 +2,32 @@
  * The host: its guest, its forwards and its policy, wired together.
  */
 import type { AbortOptions } from '../base/abort.js';
+import { LOOPBACKS } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
 import { type ChannelOptions, planChannel } from '../channel/plan.js';
 import type { ForwardInfo } from '../control/api.js';
-import { type ForwardSpec, parseEndpoint, parseForward } from '../forward/endpoint.js';
+import { parseEndpoint, parseForward } from '../forward/endpoint.js';
+import { watchPorts } from '../forward/port-watch.js';
+import { checkSourceAddressMode, NO_RULES, type RulePlan } from '../forward/rules/options.js';
 import { type PolicyOptions, parsePolicy } from '../policy/options.js';
-import { Outbound } from '../policy/outbound.js';
+import { openWayOut } from '../policy/way-out.js';
+import type { PortWatcher } from '../service/auto-forward.js';
+import { RuleSet } from '../service/rule-set.js';
 import { type Running, Service, type ServiceOptions } from '../service/service.js';
-import { agentGuest } from './agent-guest.js';
+import { AgentGuests } from './agent-guests.js';
+import type { Guests } from './guest.js';
 import { planVm, type VmOptions } from './vm-options.js';
 
-export interface HostOptions extends ServiceOptions, ChannelOptions, PolicyOptions, VmOptions {}
+export interface HostOptions extends ServiceOptions, ChannelOptions, PolicyOptions, VmOptions {
+  /** Have the guest's TCP servers learn their clients' addresses: by the PROXY protocol, or as the real source. */
+  sourceAddress?: 'proxy' | 'transparent' | undefined;
+}
 
 export interface ExposeOptions extends AbortOptions {
   /** Open the port only once a server listens at `to`. */
   wait?: boolean | undefined;
+  /** The agent's name. It is needed while there are several. */
+  guest?: string | undefined;
 }
 
 export interface Forward {
@@ -34,7 +46,7 @@ export interface Host extends Running {
    * for that; it does not remove a forward that has opened.
    */
   expose(from: string, to: string, options?: ExposeOptions): Promise<Forward>;
-  unexpose(from: string): Promise<void>;
+  unexpose(from: string, options?: Pick<ExposeOptions, 'guest'>): Promise<void>;
   forwards(): ForwardInfo[];
 }
 
@@ -42,30 +54,49 @@ export interface Host extends Running {
  * The initial forwards listen before the control socket does, so whoever finds the socket finds them too.
  * @internal
  */
-export async function startHostWith(options: HostOptions, initial: readonly ForwardSpec[]): Promise<Host> {
+export async function startHostWith(
+  options: HostOptions,
+  initial: RulePlan,
+): Promise<Host & { reload(): Promise<void> }> {
   const plan = planVm(options) ?? planChannel(options);
-  const rules = parsePolicy({ ...options, outbound: options.outbound || 'mtu' in plan });
+  const isVm = 'mtu' in plan;
+  const rules = parsePolicy({ ...options, outbound: options.outbound || isVm });
+  if (isVm && (rules.linksGuests || rules.allowsGuestExpose)) {
+    throw new PortmuxError(
+      'BAD_OPTION',
+      `${rules.linksGuests ? '--link-guests' : '--allow-guest-expose'} needs agents, and --vm has none`,
+      'Leave out one of the two.',
+    );
+  }
+  const sourceAddress = checkSourceAddressMode(options.sourceAddress);
   const service = await Service.create('host', options);
-  const outbound = new Outbound(service.sockets, rules);
-  const guest =
-    'mtu' in plan
-      ? await (await import('./vm-guest.js')).vmGuest(service, plan, outbound)
-      : agentGuest(service, plan, outbound, rules.outbound);
-  const { table } = guest;
+  const { io, log, sockets } = service;
+  const settings = { sourceAddress, outbound: { rules, sockets, log, wayOut: await openWayOut(io, rules) } };
+  const guests: Guests = isVm
+    ? await (await import('./vm-guest.js')).vmGuest(service, plan, settings)
+    : new AgentGuests(service, plan, settings);
+  const { table } = guests;
+  const ruleSet = new RuleSet(service, table, initial);
+  const watch: PortWatcher = async (side, protocol, listener) => {
+    if (side === 'host' && !isVm) return watchPorts({ side, addresses: LOOPBACKS }, protocol, listener);
+    guests.watchPorts(initial.guest, protocol, listener);
+    return () => {};
+  };
   const running = await service.start({
-    attachment: guest.attachment,
+    attachment: guests.attachment,
     forwards: table,
-    prepare: () => table.exposeAll(initial),
-    dropped: () => ({ ...guest.dropped(), ...outbound.resolver.dropped }),
+    prepare: () => ruleSet.open(watch),
+    dropped: () => guests.dropped(),
     stop() {
       table.removeAll();
-      guest.close();
+      guests.close();
     },
   });
   return {
     ...running,
-    async expose(from, to, { wait, signal } = {}) {
-      const forward = await table.expose(parseForward(from, to), { wait, signal });
+    reload: () => ruleSet.reload(),
+    async expose(from, to, { wait, guest, signal } = {}) {
+      const forward = await table.expose({ ...parseForward(from, to), guest }, { wait, signal });
       const { first } = forward.spec.from;
       const info = forward.info();
       return {
@@ -75,14 +106,15 @@ export async function startHostWith(options: HostOptions, initial: readonly Forw
         close: () => forward.remove(),
       };
     },
-    async unexpose(from) {
-      await table.unexpose(parseEndpoint(from));
+    async unexpose(from, { guest } = {}) {
+      await table.unexpose(parseEndpoint(from), guest);
     },
     forwards: () => table.list().map((forward) => forward.info()),
   };
 }
 
 /** Resolves once its sockets are open. The agent may come before or after. */
-export function startHost(options: HostOptions): Promise<Host> {
-  return startHostWith(options, []);
+export async function startHost(options: HostOptions): Promise<Host> {
+  const { reload: _, ...host } = await startHostWith(options, NO_RULES);
+  return host;
 }

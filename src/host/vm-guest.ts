@@ -1,6 +1,7 @@
 /**
  * A guest with no agent. The stack runs here on the hypervisor's frames, and forwards are dialled through it.
  */
+
 import { abortable, onAbort } from '../base/abort.js';
 import { carriesDatagrams, type Destination, formatDestination } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
@@ -10,6 +11,7 @@ import { DeferredConnection } from '../flow/deferred-connection.js';
 import type { Dialer } from '../flow/dialer.js';
 import type { ForwardSpec } from '../forward/endpoint.js';
 import { answersDial } from '../forward/probe.js';
+import { tellingSource } from '../forward/source-address.js';
 import type { Connection } from '../io/connection.js';
 import { loadLinuxFor } from '../io/load.js';
 import { countDown } from '../io/timers.js';
@@ -17,11 +19,11 @@ import { AttachedStack } from '../nic/attached-stack.js';
 import type { HypervisorContext, HypervisorDevice } from '../nic/hypervisor.js';
 import { Capture } from '../nic/pcap.js';
 import { StreamNic } from '../nic/stream-nic.js';
-import type { Outbound } from '../policy/outbound.js';
+import { Outbound } from '../policy/outbound.js';
 import { ForwardTable } from '../service/forward-table.js';
 import { type Crossing, ListeningForward } from '../service/listening-forward.js';
 import type { Attachment, Service } from '../service/service.js';
-import type { Guest } from './guest.js';
+import type { GuestSettings, Guests } from './guest.js';
 import type { VmPlan } from './vm-options.js';
 
 /** A client waits for a guest that is still starting as long as it would for an agent. */
@@ -62,12 +64,12 @@ function meansLoopback(address: string): boolean {
   return address.startsWith('127.') || ['::1', '0.0.0.0', '::'].includes(address);
 }
 
-function checkReachable({ from, to: { first } }: ForwardSpec): void {
+function checkReachable({ from, to: { first, isSocks } }: ForwardSpec): void {
   if (from.side === 'guest') {
     const hint = `Start the host with --allow-host PORT, and have the guest dial ${IPV4_NETWORK.gateway}.`;
     throw new PortmuxError('UNSUPPORTED', 'with --vm there is no agent to listen in the guest', hint);
   }
-  if (first.protocol !== 'unix' && !meansLoopback(first.address ?? IPV4_NETWORK.guest)) return;
+  if (isSocks || (first.protocol !== 'unix' && !meansLoopback(first.address ?? IPV4_NETWORK.guest))) return;
   const hint = "Leave out the address, and have the server listen on the guest's NIC. Or run an agent.";
   throw new PortmuxError(
     'UNSUPPORTED',
@@ -82,8 +84,9 @@ async function makeDevice({ kind }: VmPlan, context: HypervisorContext): Promise
   return new (await import('../nic/datagram-nic.js')).DatagramNic(context);
 }
 
-export async function vmGuest(service: Service, plan: VmPlan, outbound: Outbound): Promise<Guest> {
+export async function vmGuest(service: Service, plan: VmPlan, settings: GuestSettings): Promise<Guests> {
   const { io, log } = service;
+  const outbound = new Outbound(settings.outbound);
   const waiters: (() => void)[] = [];
   let isPresent = false;
   let stopWaiting = (): void => {};
@@ -111,11 +114,16 @@ export async function vmGuest(service: Service, plan: VmPlan, outbound: Outbound
   const capture = plan.pcap === undefined ? undefined : new Capture(plan.pcap, log);
   const attached = new AttachedStack(device, { mtu: plan.mtu, intake: service.outboundIntake(outbound), capture, log });
   const { stack } = attached;
+  const dialer: Dialer = { dial: (destination) => new PatientDial(stack, destination) };
   const toGuest: Crossing = {
-    io,
-    log,
-    intake: service.intake({ dial: (destination) => new PatientDial(stack, destination) }, 'guest'),
+    binder: service,
+    dialer,
+    flowDialer: settings.sourceAddress && tellingSource(dialer, settings.sourceAddress),
     serverListens: async (destination) => isPresent && answersDial(stack, destination),
+    absence: () =>
+      isPresent
+        ? undefined
+        : new PortmuxError('NO_AGENT', 'no hypervisor is connected', `Start the VM with its NIC on ${plan.path}.`),
   };
   const attachment: Attachment = {
     description: `vm ${plan.kind}:${plan.path}`,
@@ -136,7 +144,14 @@ export async function vmGuest(service: Service, plan: VmPlan, outbound: Outbound
       checkReachable(spec);
       return new ListeningForward(owner, spec, request, toGuest);
     }),
-    dropped: () => stack.dropped,
+    watchPorts() {
+      throw new PortmuxError(
+        'UNSUPPORTED',
+        'with --vm there is no agent to see what "auto" should forward',
+        'Name the ports, or run an agent.',
+      );
+    },
+    dropped: () => ({ ...stack.dropped, ...outbound.resolver.dropped }),
     close: () => attached.close(),
   };
 }

@@ -41,7 +41,20 @@ export interface ConnectionHandler extends Sink {
   onClose(error?: PortmuxError): void;
 }
 
+export interface Place {
+  readonly address: string;
+  readonly port: number;
+}
+
+/** Each is absent where it is no IP address, or is not known any more. */
+export interface Ends {
+  readonly peer?: Place | undefined;
+  readonly own?: Place | undefined;
+}
+
 export interface Connection extends Sink {
+  /** It may cost system calls. */
+  ends?(): Ends;
   /** Begins delivery. The handler may be called before this returns. */
   start(handler: ConnectionHandler): void;
   /** Tells a far end that is waiting to know that its dial has succeeded. */

@@ -1,7 +1,7 @@
 /**
  * The clients of one listening UDP socket, each of which looks like a connection of its own.
  */
-import { DatagramConnection } from './connection.js';
+import { DatagramConnection, type Ends, type Place } from './connection.js';
 import type { AcceptHandler } from './io.js';
 
 /** Sends one datagram to the client that `route` leads to. */
@@ -9,14 +9,20 @@ export type Reply<Route> = (route: Route, bytes: Buffer, start: number, end: num
 
 class Client<Route> extends DatagramConnection {
   private readonly route: Route;
+  private readonly peer: Place;
   private readonly reply: Reply<Route>;
   private readonly forget: () => void;
 
-  constructor(route: Route, reply: Reply<Route>, forget: () => void) {
+  constructor(route: Route, peer: Place, reply: Reply<Route>, forget: () => void) {
     super();
     this.route = route;
+    this.peer = peer;
     this.reply = reply;
     this.forget = forget;
+  }
+
+  ends(): Ends {
+    return { peer: this.peer };
   }
 
   deliver(bytes: Buffer, start: number, end: number): void {
@@ -46,8 +52,8 @@ export class DatagramClients<Route> {
     return this.clients.get(key);
   }
 
-  add(key: string, route: Route): Client<Route> {
-    const client = new Client(route, this.reply, () => this.clients.delete(key));
+  add(key: string, route: Route, peer: Place): Client<Route> {
+    const client = new Client(route, peer, this.reply, () => this.clients.delete(key));
     this.clients.set(key, client);
     this.handler.onConnection(client);
     return client;

@@ -2,7 +2,7 @@
  * Why a port cannot be listened on, and what to do about it.
  */
 import { formatDestination, type IpAddress, type Side } from '../base/destination.js';
-import { PortmuxError, whileDoing } from '../base/errors.js';
+import { isSystemError, PortmuxError, whileDoing } from '../base/errors.js';
 import { describeHolder } from './socket-table.js';
 
 const FIRST_UNPRIVILEGED_PORT = 1024;
@@ -10,6 +10,8 @@ const FIRST_UNPRIVILEGED_PORT = 1024;
 /** `side` is that of a forward. Without one, the port is a channel's. */
 export function explainListenError(error: PortmuxError, address: IpAddress, side?: Side): PortmuxError {
   const attempt = `cannot listen on ${formatDestination(address)}${side === 'guest' ? ' in the guest' : ''}`;
+  if (isSystemError(error, 'ENODEV'))
+    return new PortmuxError('ADDRESS_UNAVAILABLE', `${attempt}: there is no such interface`, 'See `ip link`.');
   switch (error.code) {
     case 'PORT_IN_USE':
       return new PortmuxError(

@@ -89,3 +89,10 @@ export function describeHolder(wanted: IpAddress): string | undefined {
   }
   return undefined;
 }
+
+/** All of them, even those that are down. Undefined where there is no such list. */
+export function interfaceNames(): string[] | undefined {
+  return attempt(() => readFileSync(`${OWN_TABLES}/dev`, 'utf8').match(/^ *[^\s:]+(?=:)/gm))?.map((name) =>
+    name.trim(),
+  );
+}

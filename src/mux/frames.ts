@@ -1,9 +1,19 @@
 /**
  * The layout of the handshake and the frames, and their encoder. docs/protocol.md describes them.
  */
-import { addressFromBytes, addressToBytes, type Destination } from '../base/destination.js';
+
+import {
+  addressFromBytes,
+  addressToBytes,
+  type Destination,
+  type PortDestination,
+  toDestination,
+} from '../base/destination.js';
 import { LIMITS } from '../base/limits.js';
+import { isDomainName } from '../base/network.js';
+import { isFields } from '../base/untrusted.js';
 import type { Sink } from '../io/connection.js';
+import { decodeMap, encodeMap } from './msgpack.js';
 
 export const MAGIC = Buffer.from('https://github.com/moby/vpnkit multiplexer protocol\n');
 
@@ -50,11 +60,36 @@ export function parseOpen(bytes: Buffer, start: number, end: number): Destinatio
   const name = PORT_PROTOCOLS.find((known) => PROTOCOL_NUMBERS[known] === protocol);
   if (name === undefined) return `an Open for protocol ${protocol}`;
   if (length !== 0 && length !== 4 && length !== 16) return `an Open with an address of ${length} bytes`;
-  if (at + length + 2 !== end) return 'an Open whose lengths disagree';
+  if (at + length + 2 > end) return 'an Open whose lengths disagree';
+  const extras = at + length + 2 === end ? undefined : parseExtras(bytes.subarray(at + length + 2, end));
+  if (extras === null) return 'an Open whose lengths disagree, or whose extras are malformed';
   const port = bytes.readUInt16LE(at + length);
-  return length === 0
-    ? { protocol: name, port }
-    : { protocol: name, address: addressFromBytes(bytes, at, at + length), port };
+  const destination =
+    length === 0
+      ? { protocol: name, port }
+      : { protocol: name, address: addressFromBytes(bytes, at, at + length), port };
+  return extras ? { ...destination, ...extras } : destination;
+}
+
+/** Null if they are malformed. */
+function parseExtras(bytes: Buffer): Pick<PortDestination, 'name' | 'source'> | null {
+  const { name, source } = decodeMap(bytes) ?? {};
+  const from = isFields(source) ? toDestination({ ...source, protocol: 'tcp' }) : undefined;
+  const isSource = from?.protocol === 'tcp' && from.address !== undefined;
+  if (
+    (name === undefined && source === undefined) ||
+    (name !== undefined && !isDomainName(name)) ||
+    (source !== undefined && !isSource)
+  )
+    return null;
+  return {
+    ...(name !== undefined && { name }),
+    ...(isSource && { source: { address: from.address as string, port: from.port } }),
+  };
+}
+
+export function hasExtras(destination: Destination): destination is PortDestination {
+  return destination.protocol !== 'unix' && (destination.name !== undefined || destination.source !== undefined);
 }
 
 export function readWindowLimit(bytes: Buffer, start: number): number {
@@ -97,7 +132,9 @@ export class FrameEncoder {
     const address = destination.address === undefined ? [] : addressToBytes(destination.address);
     scratch.writeUInt16LE(address.length, at - 2);
     scratch.set(address, at);
-    return this.emit(Command.Open, id, scratch.writeUInt16LE(destination.port, at + address.length));
+    const end = scratch.writeUInt16LE(destination.port, at + address.length);
+    const { name, source } = destination;
+    return this.emit(Command.Open, id, end + ((name ?? source) ? encodeMap({ name, source }).copy(scratch, end) : 0));
   }
 
   data(id: number, payloadBytes: number): number {

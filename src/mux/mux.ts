@@ -14,7 +14,7 @@ import { AMPLE_ROOM, type ConnectionHandler, type Pipe, type Transport } from '.
 import { FrameDecoder, type FrameHandler, protocolError } from './decoder.js';
 import type { MuxDump } from './dump.js';
 import { EventRing } from './event-ring.js';
-import { Command } from './frames.js';
+import { Command, hasExtras } from './frames.js';
 import { countsDown, decodeHello, encodeHello, FEATURES, type Feature, type Identity, type Peer } from './hello.js';
 import { decodeMap } from './msgpack.js';
 import { type Methods, Requests } from './requests.js';
@@ -26,6 +26,10 @@ import { Stream, type StreamContext } from './stream.js';
 const BULK_FRAME_BYTES = 32 * 1024;
 /** For how many frames after it the headers are read singly. */
 const BULK_PATIENCE_FRAMES = 4;
+
+/** An Open is small and costs much. After a read that was full of them the next is short, so that other channels get their turn. */
+const CROWDED_OPENS = 64;
+const CROWDED_READ_BYTES = 4096;
 
 const FEATURE_OF: Readonly<Partial<Record<Command, Feature>>> = {
   [Command.Accept]: 'dial-result',
@@ -74,6 +78,7 @@ export class Mux implements FrameHandler {
   /** The stream that the present payload is for, if it is known. */
   private target: Stream | undefined = undefined;
   private bulkFramesLeft = 0;
+  private opensInRead = 0;
   private hasHeard = false;
   private silentMs = 0;
 
@@ -119,7 +124,12 @@ export class Mux implements FrameHandler {
   /** Only between `onReady` and `onEnd`. Throws when there are too many streams, or the peer lacks the protocol. */
   dial(destination: Destination): Stream {
     if (this.isFull) throw this.fullError();
-    if (!this.carries(destination)) throw new PortmuxError('UNSUPPORTED', 'the peer does not carry pings');
+    const lacking = this.lacksFor(destination);
+    if (lacking)
+      throw new PortmuxError(
+        'UNSUPPORTED',
+        `the peer carries no ${lacking === 'icmp' ? 'pings' : 'names or source addresses'}`,
+      );
     while (this.streams.has(this.nextId)) this.nextId = (this.nextId + this.idStep) | 0;
     const id = this.nextId;
     this.nextId = (id + this.idStep) | 0;
@@ -169,10 +179,11 @@ export class Mux implements FrameHandler {
 
   onOpen(id: number, destination: Destination): void {
     this.noteFrame(Command.Open, id, 0, destination);
+    this.opensInRead++;
     if (this.streams.has(id | 0)) {
       this.close(protocolError(`an Open for stream ${id}, which is in use`));
-    } else if (!this.carries(destination)) {
-      this.close(protocolError('an Open for a ping without having named "icmp"'));
+    } else if (this.lacksFor(destination)) {
+      this.close(protocolError(`an Open that needs "${this.lacksFor(destination)}", without having named that`));
     } else if (this.isFull) {
       // It is not kept, so the peer's Close will be one for an unknown id, which is skipped.
       new Stream(this.context as StreamContext, id, destination, false).reset(this.fullError());
@@ -231,8 +242,10 @@ export class Mux implements FrameHandler {
     if (offset !== undefined) this.sender.ack(offset);
   }
 
-  private carries({ protocol }: Destination): boolean {
-    return protocol !== 'icmp' || this.peer?.features.has('icmp') === true;
+  /** The feature that it needs and the peer has not named, if there is one. */
+  private lacksFor(destination: Destination): Feature | undefined {
+    const feature = destination.protocol === 'icmp' ? 'icmp' : hasExtras(destination) ? 'open-extras' : undefined;
+    return feature && !this.peer?.features.has(feature) ? feature : undefined;
   }
 
   private get isFull(): boolean {
@@ -285,9 +298,13 @@ export class Mux implements FrameHandler {
     const closedByPeer = (): PortmuxError => new PortmuxError('CHANNEL_CLOSED', 'the peer closed the channel');
     return {
       // In bulk, a read stops at the end of the next header, so that the payload after it can be spliced.
-      room: () => (this.bulkFramesLeft > 0 && !this.error ? decoder.payloadLeft + decoder.headerLeft : AMPLE_ROOM),
+      room: () => {
+        if (this.opensInRead > CROWDED_OPENS) return CROWDED_READ_BYTES;
+        return this.bulkFramesLeft > 0 && !this.error ? decoder.payloadLeft + decoder.headerLeft : AMPLE_ROOM;
+      },
       write: (bytes, start, end) => {
         this.hasHeard = true;
+        this.opensInRead = 0;
         decoder.push(bytes, start, end);
         this.acknowledge(false);
         if (sender.isFlooded) this.close(new PortmuxError('LIMIT_REACHED', 'the peer sends frames but reads none'));

@@ -3,17 +3,24 @@
  *
  *   the DNS address   the resolver
  *   the gateway       the host's loopback, on the ports that are allowed
- *   all else          a socket of the host, unless the address is one of the closed kinds
+ *   another guest     that guest, with --link-guests
+ *   all else          the way out, unless the address is one of the closed kinds, or the rules refuse it
  */
+
 import ipaddr from 'ipaddr.js';
-import type { Destination, PortDestination } from '../base/destination.js';
-import { PortmuxError } from '../base/errors.js';
+import type { Destination, IpAddress, PortDestination } from '../base/destination.js';
+import { PortmuxError, whileDoing } from '../base/errors.js';
+import type { Log } from '../base/log.js';
 import { DNS_PORT, IPV4_NETWORK, SUBNETS } from '../base/network.js';
+import { printable } from '../base/untrusted.js';
 import { connectToResolver } from '../dns/connections.js';
 import { Resolver } from '../dns/resolver.js';
 import type { Dialer } from '../flow/dialer.js';
 import { type Connection, FailedConnection } from '../io/connection.js';
+import { Egress } from './egress.js';
 import type { PolicyRules } from './options.js';
+import { hasPort, isInBlock } from './rules.js';
+import type { WayOut } from './way-out.js';
 
 const LOOPBACK = "the host's loopback is closed to the guest";
 
@@ -40,50 +47,79 @@ const CLOSED_BLOCKS = Object.entries({
 
 function whyClosed(text: string): string | undefined {
   const address = ipaddr.process(text);
-  return CLOSED_BLOCKS.find(({ block }) => block[0].kind() === address.kind() && address.match(block))?.reason;
+  return CLOSED_BLOCKS.find(({ block }) => isInBlock(address, block))?.reason;
 }
 
 function refusal(reason: string, hint?: string): Connection {
   return new FailedConnection(new PortmuxError('NOT_ALLOWED', `refused, since ${reason}`, hint));
 }
 
+/** The other guests of the host, as one of them sees them. */
+export interface LinkedGuests {
+  addressOf(name: string): string | undefined;
+  /** Undefined if the address is no guest's. */
+  dial(destination: IpAddress): Connection | undefined;
+}
+
+export interface OutboundSettings {
+  readonly rules: PolicyRules;
+  /** Dials the host's own loopback. */
+  readonly sockets: Dialer;
+  readonly wayOut: WayOut;
+  readonly log: Log;
+  readonly linked?: LinkedGuests | undefined;
+}
+
+/** Each guest has its own, since what it may dial depends on what it has looked up. */
 export class Outbound implements Dialer {
   readonly resolver: Resolver;
-  private readonly sockets: Dialer;
-  private readonly rules: PolicyRules;
+  private readonly settings: OutboundSettings;
+  private readonly egress: Egress;
 
-  constructor(sockets: Dialer, rules: PolicyRules) {
-    this.sockets = sockets;
-    this.rules = rules;
-    this.resolver = new Resolver({ sockets, servers: rules.nameServers });
+  constructor(settings: OutboundSettings) {
+    const { rules, wayOut, log, linked } = settings;
+    this.settings = settings;
+    this.egress = new Egress(rules);
+    this.resolver = new Resolver({
+      sockets: wayOut.direct,
+      servers: rules.nameServers,
+      fixedAddresses(name) {
+        const address = linked?.addressOf(name);
+        return rules.fixedNames.get(name) ?? (address === undefined ? undefined : [address]);
+      },
+      filter: this.egress.isOpen ? undefined : this.egress,
+      onRefusal: (name, error) => log.warn(whileDoing(`cannot resolve ${printable(name)}`, error)),
+    });
   }
 
-  dial(destination: Destination): Connection {
-    if (destination.protocol === 'unix' || destination.address === undefined)
-      return refusal('no reverse forward allows it');
-    const { protocol, address, port } = destination;
+  dial(asked: Destination): Connection {
+    if (asked.protocol === 'unix' || asked.address === undefined) return refusal('no reverse forward allows it');
+    const { rules, wayOut, linked } = this.settings;
+    // Nothing else that the guest has asked for, such as a source, may reach a socket.
+    const { protocol, address, port } = asked;
+    const destination = { protocol, address, port };
     if (SUBNETS.some(({ gateway }) => gateway === address)) return this.dialHost(destination);
-    if (!this.rules.outbound) {
+    if (!rules.outbound) {
       const hint = 'To give the guest a network, start the host with --outbound.';
       return refusal('no reverse forward allows it and the host has no --outbound', hint);
     }
     if (protocol !== 'icmp' && port === DNS_PORT && SUBNETS.some(({ dns }) => dns === address)) {
       return connectToResolver(this.resolver, protocol);
     }
-    const reason = protocol !== 'icmp' && port === 0 ? 'port 0 cannot be dialled' : whyClosed(address);
-    if (reason === undefined) return this.sockets.dial(destination);
-    const canBeOpened = reason === LOOPBACK && port !== 0;
-    return refusal(reason, canBeOpened ? `Add --allow-host ${port}, and dial ${IPV4_NETWORK.gateway}.` : undefined);
+    if (protocol !== 'icmp' && port === 0) return refusal('port 0 cannot be dialled');
+    const reason = whyClosed(address);
+    if (reason !== undefined) {
+      const hint =
+        reason === LOOPBACK && port !== 0 ? `Add --allow-host ${port}, and dial ${IPV4_NETWORK.gateway}.` : undefined;
+      return linked?.dial(destination) ?? refusal(reason, hint);
+    }
+    const denial = this.egress.whyNotDialled(destination);
+    return denial ? new FailedConnection(denial) : wayOut.flows.dial(destination);
   }
 
-  private dialHost({ protocol, port }: PortDestination): Connection {
-    const isAllowed =
-      protocol !== 'icmp' &&
-      this.rules.hostPorts.some(
-        (range) => (range.protocol ?? protocol) === protocol && port >= range.port && port < range.port + range.count,
-      );
-    return isAllowed
-      ? this.sockets.dial({ protocol, port })
-      : refusal(LOOPBACK, port === 0 ? undefined : `To open that port, add --allow-host ${port}.`);
+  private dialHost(destination: PortDestination): Connection {
+    const { protocol, port } = destination;
+    if (hasPort(this.settings.rules.hostPorts, destination)) return this.settings.sockets.dial({ protocol, port });
+    return refusal(LOOPBACK, port === 0 ? undefined : `To open that port, add --allow-host ${port}.`);
   }
 }

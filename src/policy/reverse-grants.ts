@@ -4,7 +4,9 @@
  * The match is exact. A reverse forward to port 5432 with no address does not allow 127.0.0.1:5432, and our agent
  * never asks for that, since it dials what the host has told it to.
  */
+
 import type { Destination } from '../base/destination.js';
+import type { Intake } from '../flow/dialer.js';
 
 function keyOf(destination: Destination, offset: number): string {
   if (destination.protocol === 'unix') return `unix ${destination.path}`;
@@ -12,24 +14,28 @@ function keyOf(destination: Destination, offset: number): string {
 }
 
 export class ReverseGrants {
-  /** How many grants cover each destination. */
-  private readonly grants = new Map<string, number>();
+  /** The intakes of the forwards that lead to each destination. The oldest takes the flows. */
+  private readonly grants = new Map<string, Intake[]>();
 
   /** Allows `count` ports in a row. Returns the function that takes that back, to be called once. */
-  allow(first: Destination, count: number): () => void {
-    const change = (step: number): void => {
+  allow(first: Destination, count: number, intake: Intake): () => void {
+    const change = (edit: (intakes: Intake[]) => Intake[]): void => {
       for (let i = 0; i < count; i++) {
         const key = keyOf(first, i);
-        const total = (this.grants.get(key) ?? 0) + step;
-        if (total > 0) this.grants.set(key, total);
+        const intakes = edit(this.grants.get(key) ?? []);
+        if (intakes.length > 0) this.grants.set(key, intakes);
         else this.grants.delete(key);
       }
     };
-    change(1);
-    return () => change(-1);
+    change((intakes) => [...intakes, intake]);
+    return () => change((intakes) => intakes.filter((other) => other !== intake));
   }
 
-  allows(destination: Destination): boolean {
-    return this.grants.size > 0 && this.grants.has(keyOf(destination, 0));
+  /** Undefined if it is not allowed. */
+  intakeFor(destination: Destination): Intake | undefined {
+    if (this.grants.size === 0) return undefined;
+    // A name or a source would change what is dialled.
+    if (destination.protocol !== 'unix' && (destination.name !== undefined || destination.source)) return undefined;
+    return this.grants.get(keyOf(destination, 0))?.[0];
   }
 }

@@ -1,34 +1,41 @@
 /**
  * `portmux run`: one command in a network of its own. What it dials goes through the stack and the policy to the
- * host's sockets. Forwards go from socket to socket, past the stack.
+ * host's sockets.
  */
+
 import { constants } from 'node:os';
+import { join } from 'node:path';
 import { onAbort, sleep } from '../base/abort.js';
-import { GUEST_ADDRESSES, type Side } from '../base/destination.js';
+import type { Side } from '../base/destination.js';
 import { PortmuxError, toPortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { DNS_PORT, IPV4_NETWORK } from '../base/network.js';
+import { privateFolder } from '../control/socket-path.js';
 import type { Intake } from '../flow/dialer.js';
-import { socketDialer } from '../flow/socket-dialer.js';
+import { ACTIVATION_VARIABLES, notifyReady } from '../forward/activation.js';
 import type { ForwardSpec } from '../forward/endpoint.js';
 import { bindForward } from '../forward/listeners.js';
-import { isListening } from '../forward/probe.js';
+import type { RulePlan, SourceAddressMode } from '../forward/rules/options.js';
 import { rememberForeground } from '../io/linux/processes.js';
 import { AttachedStack } from '../nic/attached-stack.js';
 import { Capture } from '../nic/pcap.js';
 import { TapNic } from '../nic/tap.js';
 import type { PolicyRules } from '../policy/options.js';
 import { Outbound } from '../policy/outbound.js';
-import { ForwardTable } from '../service/forward-table.js';
-import { type Crossing, ListeningForward } from '../service/listening-forward.js';
-import { Service, type ServiceOptions } from '../service/service.js';
+import { openWayOut, type WayOut } from '../policy/way-out.js';
+import type { ForwardTable } from '../service/forward-table.js';
+import { GuestExposures } from '../service/guest-exposures.js';
+import { RuleSet } from '../service/rule-set.js';
+import { Service, type ServiceOptions, type ServiceParts } from '../service/service.js';
+import { forwardTable, portWatcher } from './forwards.js';
 import { PASSED_SIGNALS, type PassedSignal } from './messages.js';
 import { type Outcome, Sandbox } from './sandbox.js';
 
-export interface RunPlan extends Pick<ServiceOptions, 'control' | 'logger'> {
+export interface RunPlan extends Pick<ServiceOptions, 'control' | 'logger' | 'inheritance'> {
   /** The last arguments of this very process. */
   readonly command: readonly string[];
-  readonly forwards: readonly ForwardSpec[];
+  readonly forwards: RulePlan;
+  readonly sourceAddress: SourceAddressMode | undefined;
   readonly rules: PolicyRules;
   readonly mtu: number;
   readonly pcap: string | undefined;
@@ -41,30 +48,6 @@ export interface RunResult extends Outcome {
 
 const DRAIN_POLL_MS = 5;
 
-function forwardTable(service: Service, sandbox: Sandbox): ForwardTable {
-  const { log, sockets } = service;
-  const guestSockets = socketDialer(sandbox.io, GUEST_ADDRESSES);
-  const guestNetwork = { tables: sandbox.socketTables, addresses: GUEST_ADDRESSES };
-  const from: Record<Side, Crossing> = {
-    host: {
-      io: service.io,
-      log,
-      intake: service.intake(guestSockets, 'guest'),
-      serverListens: (destination) => isListening(guestSockets, destination, guestNetwork),
-    },
-    guest: {
-      io: sandbox.io,
-      log,
-      intake: service.intake(sockets, 'host'),
-      serverListens: (destination) => isListening(sockets, destination),
-    },
-  };
-  return new ForwardTable(
-    service,
-    (owner, spec, request) => new ListeningForward(owner, spec, request, from[spec.from.side]),
-  );
-}
-
 /** Where there is no resolv.conf to cover, libc asks the machine itself. */
 async function serveDnsOnLoopback({ log, signal }: Service, { io }: Sandbox, toOutside: Intake): Promise<void> {
   for (const protocol of ['udp', 'tcp'] as const) {
@@ -74,7 +57,7 @@ async function serveDnsOnLoopback({ log, signal }: Service, { io }: Sandbox, toO
       count: 1,
     });
     const spec = { from: end('guest', '127.0.0.1'), to: end('host', IPV4_NETWORK.dns) };
-    const bound = await bindForward(io, log, spec, toOutside);
+    const bound = await bindForward({ io, log }, spec, toOutside);
     onAbort(signal, () => bound.close());
   }
 }
@@ -89,38 +72,49 @@ class Run {
   private interruption: PassedSignal | undefined = undefined;
   private hadSigint = false;
   private outcome: Outcome = { code: 0 };
+  private ruleSet: RuleSet | undefined = undefined;
+  private readonly environment: Record<string, string | undefined> = {};
 
   constructor(plan: RunPlan, service: Service) {
     this.plan = plan;
     this.service = service;
+    if (plan.inheritance) for (const name of ACTIVATION_VARIABLES) this.environment[name] = undefined;
     for (const signal of PASSED_SIGNALS) process.on(signal, () => this.onSignal(signal));
   }
 
-  async toEnd(): Promise<RunResult> {
+  async toEnd(wayOut: WayOut): Promise<RunResult> {
     const { plan, service, sandbox } = this;
-    const outbound = new Outbound(service.sockets, plan.rules);
-    const table = forwardTable(service, sandbox);
+    const outbound = new Outbound({ rules: plan.rules, sockets: service.sockets, wayOut, log: service.log });
+    const table = forwardTable(service, sandbox, outbound.resolver, plan.sourceAddress);
+    const parts: ServiceParts = {
+      attachment: {
+        description: 'namespaces',
+        open: async () => {
+          await notifyReady(service.log);
+          return { finished: this.runCommand(table).then(() => undefined, toPortmuxError) };
+        },
+        stop: () => {},
+        whenUp: async () => {},
+        status: () => ({ connected: true }),
+        dump: () => ({ events: [], streams: [] }),
+      },
+      forwards: table,
+      prepare: async () => {
+        await this.connect(outbound);
+        const ruleSet = new RuleSet(service, table, plan.forwards);
+        await ruleSet.open(portWatcher(sandbox));
+        this.ruleSet = ruleSet;
+        if (plan.rules.allowsGuestExpose)
+          await this.serveGuestControl({ ...parts, forwards: new GuestExposures(table) });
+      },
+      dropped: () => ({ ...this.network?.stack.dropped, ...outbound.resolver.dropped }),
+      stop: () => {
+        table.removeAll();
+        this.network?.close();
+      },
+    };
     try {
-      const { closed } = await service.start({
-        attachment: {
-          description: 'namespaces',
-          open: async () => ({ finished: this.runCommand(table).then(() => undefined, toPortmuxError) }),
-          stop: () => {},
-          whenUp: async () => {},
-          status: () => ({ connected: true }),
-          dump: () => ({ events: [], streams: [] }),
-        },
-        forwards: table,
-        prepare: async () => {
-          await this.connect(outbound);
-          await table.exposeAll(plan.forwards);
-        },
-        dropped: () => ({ ...this.network?.stack.dropped, ...outbound.resolver.dropped }),
-        stop: () => {
-          table.removeAll();
-          this.network?.close();
-        },
-      });
+      const { closed } = await service.start(parts);
       const failure = await closed;
       if (failure) throw failure;
     } catch (error) {
@@ -148,6 +142,18 @@ class Run {
     sandbox.onResolvConfGone = () => void serveDnsOnLoopback(service, sandbox, intake).catch(() => {});
   }
 
+  private async serveGuestControl(parts: ServiceParts): Promise<void> {
+    const { service } = this;
+    const path = join(privateFolder(process.env.XDG_RUNTIME_DIR, true), `run-${process.pid}.sock`);
+    const control = await (await import('../control/server.js')).serveControl(
+      path,
+      service.controlled(parts),
+      service.log,
+    );
+    onAbort(service.signal, () => control.close());
+    this.environment.PORTMUX_CONTROL = path;
+  }
+
   private async runCommand(table: ForwardTable): Promise<void> {
     if (this.interruption) {
       this.outcome = this.interrupted(this.interruption);
@@ -156,7 +162,7 @@ class Run {
     const restoreForeground = rememberForeground();
     this.isRunning = true;
     try {
-      this.outcome = await this.sandbox.runCommand(this.plan.command.length);
+      this.outcome = await this.sandbox.runCommand(this.plan.command.length, this.environment);
     } finally {
       this.isRunning = false;
       restoreForeground();
@@ -184,7 +190,8 @@ class Run {
 
   private onSignal(signal: PassedSignal): void {
     this.hadSigint ||= signal === 'SIGINT';
-    if (this.isRunning) this.sandbox.signal(signal);
+    if (signal === 'SIGHUP' && this.plan.forwards.files.length > 0) void this.ruleSet?.reload();
+    else if (this.isRunning) this.sandbox.signal(signal);
     else if (signal !== 'SIGWINCH') this.interruption ??= signal;
   }
 
@@ -195,5 +202,7 @@ class Run {
 
 /** Rejects if portmux itself fails. */
 export async function run(plan: RunPlan): Promise<RunResult> {
-  return new Run(plan, await Service.create('run', plan)).toEnd();
+  const service = await Service.create('run', plan);
+  const wayOut = await openWayOut(service.io, plan.rules);
+  return new Run(plan, service).toEnd(wayOut);
 }

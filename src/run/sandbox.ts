@@ -7,6 +7,7 @@
  * This process stays where it is, so its sockets are the host's, and the command can neither see nor trace it. Node
  * has threads from its start and so cannot make a user namespace; util-linux's `unshare` does.
  */
+
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, readFileSync, writeFileSync } from 'node:fs';
@@ -22,6 +23,7 @@ import { parcelSockets, receiveParcel } from '../io/linux/descriptor-passing.js'
 import { ForeignSockets } from '../io/linux/foreign-sockets.js';
 import { linuxIoWith } from '../io/linux/io.js';
 import { foregroundTerminal } from '../io/linux/processes.js';
+import type { SocketMaker } from '../io/linux/sockets.js';
 import { explainEarlyEnd, namespaceError } from './diagnosis.js';
 import {
   INIT_COMMAND,
@@ -78,6 +80,7 @@ function isInteractiveShell([name = '', ...args]: readonly string[]): boolean {
 export class Sandbox {
   /** Its sockets are in the command's network. */
   readonly io: Io;
+  readonly makeSocket: SocketMaker;
   /** Called when the host's resolv.conf is removed, and its cover with it. */
   onResolvConfGone: () => void = () => {};
   private readonly child: ChildProcess;
@@ -100,7 +103,8 @@ export class Sandbox {
     );
     closeSync(theirs);
     this.parcels = ours;
-    this.io = linuxIoWith(new ForeignSockets(ours).make);
+    this.makeSocket = new ForeignSockets(ours).make;
+    this.io = linuxIoWith(this.makeSocket);
     this.socket = this.child.stdio[InitFd.Messages] as Duplex;
     this.reports = messagesFrom(this.socket);
     this.stderr = text(this.child.stderr as Readable);
@@ -130,11 +134,20 @@ export class Sandbox {
     return { tapFd, hasResolvConf };
   }
 
-  /** The command is the last `count` arguments of this process. Resolves when nothing is left running inside. */
-  async runCommand(count: number): Promise<Outcome> {
+  /**
+   * The command is the last `count` arguments of this process, and has its environment but for `changes`. Resolves when
+   * nothing is left running inside.
+   */
+  async runCommand(count: number, changes: Readonly<Record<string, string | undefined>>): Promise<Outcome> {
     const argv = ownList('cmdline').slice(-count);
     const takesTerminal = isInteractiveShell(argv);
-    sendMessage(this.socket, { type: 'start', argv, environment: ownList('environ'), takesTerminal });
+    const environment = [
+      ...ownList('environ').filter((entry) => !Object.hasOwn(changes, entry.split('=', 1)[0] as string)),
+      ...Object.entries(changes).flatMap(([name, value]) =>
+        value === undefined ? [] : Buffer.from(`${name}=${value}`).toString('latin1'),
+      ),
+    ];
+    sendMessage(this.socket, { type: 'start', argv, environment, takesTerminal });
     const { code, error } = await this.expect('ended');
     // The terminal can be taken back only from a group that has gone, and this one is init's.
     if (takesTerminal) await this.close();

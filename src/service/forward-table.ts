@@ -1,6 +1,6 @@
 /**
- * The forwards of a host or of `run`, by the endpoint that they listen on. A forward has its place from the moment it is asked
- * for, so two requests for one endpoint cannot both wait for it.
+ * The forwards of one portmux, by the endpoint that they listen on. A forward has its place from the moment it is
+ * asked for, so two requests for one endpoint cannot both wait for it.
  */
 import { abortable, sleep, throwIfAborted, withSignals } from '../base/abort.js';
 import { PortmuxError, whileDoing } from '../base/errors.js';
@@ -13,8 +13,8 @@ import type { ForwardOwner, ManagedForward } from './managed-forward.js';
 import type { Service } from './service.js';
 
 function describe(forward: ManagedForward): string {
-  const { from, to } = forward.info();
-  return printable(`${from} -> ${to}`);
+  const { from, to, guest } = forward.info();
+  return printable(`${from} -> ${to}${guest === undefined ? '' : ` (${guest})`}`);
 }
 
 /** Linux allows more than other systems do, and a guest may be Linux whatever the host is. */
@@ -30,6 +30,30 @@ function checkDiallable(to: Endpoint): void {
 
 export type ForwardMaker = (owner: ForwardOwner, spec: ForwardSpec, request: ExposeRequest) => ManagedForward;
 
+/** How a host with several guests tells them apart. */
+export interface GuestNames {
+  /** The guest that is meant where none is named. */
+  readonly firstName: string | undefined;
+  /** Throws if a request must name a guest and does not, or cannot mean the one that it names. */
+  checkChoice(guest: string | undefined): void;
+}
+
+export const ONE_GUEST: GuestNames = {
+  firstName: undefined,
+  checkChoice(guest) {
+    if (guest !== undefined)
+      throw new PortmuxError(
+        'NO_GUEST',
+        printable(`there is no guest "${guest}": only a host with agents has names`),
+        'Leave out --guest.',
+      );
+  },
+};
+
+function keyOf(from: Endpoint, guest: string | undefined): string {
+  return `${formatEndpoint(from)}\0${(from.side === 'guest' && guest) || ''}`;
+}
+
 export class ForwardTable {
   private readonly forwards = new Set<ManagedForward>();
   /** Leaves out those that wait for any free port. */
@@ -39,15 +63,19 @@ export class ForwardTable {
   private readonly owner: ForwardOwner;
 
   private readonly make: ForwardMaker;
+  private readonly names: GuestNames;
 
-  constructor(service: Service, make: ForwardMaker) {
+  constructor(service: Service, make: ForwardMaker, names: GuestNames = ONE_GUEST) {
+    this.names = names;
     this.service = service;
     this.make = make;
     this.owner = {
-      isTaken: (from) => this.find(from) !== undefined,
+      service,
+      isTaken: (from, guest) => this.find(from, guest) !== undefined,
       onRemove: (forward) => {
         this.forwards.delete(forward);
-        if (this.find(forward.spec.from) === forward) this.byEndpoint.delete(formatEndpoint(forward.spec.from));
+        const key = keyOf(forward.spec.from, forward.spec.guest);
+        if (this.byEndpoint.get(key) === forward) this.byEndpoint.delete(key);
         if (!this.opening.has(forward) && !service.signal.aborted) service.log.info(`removed ${describe(forward)}`);
       },
     };
@@ -61,10 +89,10 @@ export class ForwardTable {
   async expose(spec: ForwardSpec, request: ExposeRequest): Promise<ManagedForward> {
     throwIfAborted(this.service.signal);
     checkDiallable(spec.to);
-    const present = this.find(spec.from);
+    if (!request.isStanding || spec.guest !== undefined) this.names.checkChoice(spec.guest);
+    const present = this.find(spec.from, spec.guest);
     if (present) {
-      if (present.held || request.held || formatEndpoint(present.spec.to) !== formatEndpoint(spec.to))
-        throw this.takenError(present);
+      if (present.held || request.held || !this.leadsAlike(present.spec, spec)) throw this.takenError(present);
       await abortable(this.opening.get(present) ?? Promise.resolve(), request.signal);
       return present;
     }
@@ -85,13 +113,9 @@ export class ForwardTable {
     return forward;
   }
 
-  async exposeAll(specs: readonly ForwardSpec[]): Promise<void> {
-    for (const spec of specs) await this.expose(spec, {});
-  }
-
   /** `/udp` may be left out, as it may when the forward is made. */
-  async unexpose(from: Endpoint): Promise<ForwardInfo> {
-    const forward = this.find(from) ?? (from.mayBeUdp ? this.find(withProtocol(from, 'udp')) : undefined);
+  async unexpose(from: Endpoint, guest?: string): Promise<ForwardInfo> {
+    const forward = this.find(from, guest) ?? (from.mayBeUdp ? this.find(withProtocol(from, 'udp'), guest) : undefined);
     if (!forward) {
       throw new PortmuxError(
         'NO_FORWARD',
@@ -104,20 +128,31 @@ export class ForwardTable {
     return info;
   }
 
+  has({ from, guest }: ForwardSpec): boolean {
+    return this.find(from, guest) !== undefined;
+  }
+
   removeAll(): void {
     for (const forward of this.forwards) void forward.remove(this.service.signal.reason);
   }
 
-  private find(from: Endpoint): ManagedForward | undefined {
-    return this.byEndpoint.get(formatEndpoint(from));
+  private find(from: Endpoint, guest: string | undefined): ManagedForward | undefined {
+    const { firstName } = this.names;
+    const alias = guest === undefined ? firstName : guest === firstName ? undefined : guest;
+    return this.byEndpoint.get(keyOf(from, guest)) ?? this.byEndpoint.get(keyOf(from, alias));
+  }
+
+  private leadsAlike(a: ForwardSpec, b: ForwardSpec): boolean {
+    const { firstName } = this.names;
+    return formatEndpoint(a.to) === formatEndpoint(b.to) && (a.guest ?? firstName) === (b.guest ?? firstName);
   }
 
   private index(forward: ManagedForward): void {
-    const { from } = forward.spec;
-    const present = this.find(from);
+    const { from, guest } = forward.spec;
+    const present = this.find(from, guest);
     // Any free port can turn out to be one that another forward is waiting to open.
     if (present && present !== forward) throw this.takenError(present);
-    if (!isAnyPort(from)) this.byEndpoint.set(formatEndpoint(from), forward);
+    if (!isAnyPort(from)) this.byEndpoint.set(keyOf(from, guest), forward);
   }
 
   private async open(forward: ManagedForward, { wait }: ExposeRequest, signal: AbortSignal): Promise<void> {

@@ -1,36 +1,50 @@
 /**
- * A link to a peer, as the way in which a host or an agent reaches the other side.
+ * Channels, as the way in which a host or an agent reaches the other side.
  */
-
-import { Link, type LinkUser, type Role } from '../channel/link.js';
+import type { Link } from '../channel/link.js';
 import { type ChannelPlan, describeChannel } from '../channel/plan.js';
-import type { PeerInfo } from '../control/api.js';
-import type { Peer } from '../mux/hello.js';
+import { type LinkChoice, type Role, Switchboard } from '../channel/switchboard.js';
+import type { PeerInfo, Status } from '../control/api.js';
+import type { MuxDump } from '../mux/dump.js';
 import type { Attachment, Service } from './service.js';
 
-function describePeer({ identity, features }: Peer, resumeSeconds: number): PeerInfo {
-  const info: PeerInfo = { implementation: identity ? 'portmux' : 'vpnkit', features: [...features], resumeSeconds };
-  if (identity?.name !== undefined) info.name = identity.name;
-  if (identity?.version !== undefined) info.version = identity.version;
-  return info;
+export function linkStatus(link: Link | undefined): Pick<Status, 'connected' | 'peer'> {
+  if (!link?.mux?.peer) return { connected: false };
+  const { identity, features } = link.mux.peer;
+  const peer: PeerInfo = {
+    implementation: identity ? 'portmux' : 'vpnkit',
+    features: [...features],
+    resumeSeconds: link.resumeSeconds,
+  };
+  if (identity?.name !== undefined) peer.name = identity.name;
+  if (identity?.version !== undefined) peer.version = identity.version;
+  return { connected: link.isUp, peer };
 }
 
-export function newLink({ io, log, timers }: Service, role: Role, plan: ChannelPlan, name?: string): Link {
-  return new Link({ role, name, plan, io, log, timers });
+export function linkDump(link: Link | undefined): MuxDump {
+  return link?.mux?.dump() ?? { events: [], streams: [] };
 }
 
-export function linkAttachment(link: Link, user: LinkUser): Attachment {
+export function newSwitchboard(
+  { io, log, timers }: Service,
+  role: Role,
+  plan: ChannelPlan,
+  name?: string,
+): Switchboard {
+  return new Switchboard({ role, name, plan, io, log, timers });
+}
+
+export function boardAttachment(
+  board: Switchboard,
+  choose: LinkChoice,
+  peers: Pick<Attachment, 'whenUp' | 'status' | 'dump'>,
+): Attachment {
   return {
+    ...peers,
     get description() {
-      return describeChannel(link.options.plan);
+      return describeChannel(board.options.plan);
     },
-    open: () => link.start(user),
-    stop: (error) => link.stop(error),
-    whenUp: (signal) => link.whenUp(signal),
-    status() {
-      const peer = link.mux?.peer;
-      return { connected: link.isUp, ...(peer && { peer: describePeer(peer, link.resumeSeconds) }) };
-    },
-    dump: () => link.mux?.dump() ?? { events: [], streams: [] },
+    open: () => board.start(choose),
+    stop: (error) => board.stop(error),
   };
 }

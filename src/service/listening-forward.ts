@@ -1,44 +1,29 @@
 /**
  * A forward whose listening sockets are this process's own. It does not depend on a channel: its clients wait for one.
  */
-import { abortable } from '../base/abort.js';
-import type { Destination } from '../base/destination.js';
-import type { Log } from '../base/log.js';
 import type { ExposeRequest } from '../control/api.js';
-import type { Intake } from '../flow/dialer.js';
 import type { ForwardSpec } from '../forward/endpoint.js';
-import { type BoundForward, bindForward } from '../forward/listeners.js';
-import type { Io } from '../io/io.js';
-import { type ForwardOwner, ManagedForward } from './managed-forward.js';
+import { type Binder, type BoundForward, bindForward } from '../forward/listeners.js';
+import { type FarSide, type ForwardOwner, ManagedForward } from './managed-forward.js';
 
 /** The way from one side to the other. */
-export interface Crossing {
+export interface Crossing extends FarSide {
   /** Listens on the near side. */
-  readonly io: Io;
-  readonly log: Log;
-  /** Dials on the far side. */
-  readonly intake: Intake;
-  serverListens(destination: Destination, signal: AbortSignal): Promise<boolean>;
+  readonly binder: Binder;
 }
 
 export class ListeningForward extends ManagedForward {
-  private readonly crossing: Crossing;
+  private readonly binder: Binder;
   private bound: BoundForward | undefined = undefined;
 
   constructor(owner: ForwardOwner, spec: ForwardSpec, request: ExposeRequest, crossing: Crossing) {
-    super(owner, spec, request);
-    this.crossing = crossing;
-  }
-
-  serverListens(signal: AbortSignal): Promise<boolean> {
-    return abortable(this.crossing.serverListens(this.spec.to.first, signal), signal);
+    super(owner, spec, request, crossing);
+    this.binder = crossing.binder;
   }
 
   async open(): Promise<void> {
-    const { io, log, intake } = this.crossing;
-    this.bound = await bindForward(io, log, this.spec, intake);
-    this.spec = { ...this.spec, from: this.bound.from };
-    this.state = 'active';
+    this.bound = await bindForward(this.binder, this.spec, await this.makeIntake());
+    this.activate(this.bound.from);
     if (this.signal.aborted) this.bound.close();
   }
 

@@ -2,8 +2,9 @@
  * What a host, an agent and `run` have in common: a back end, a flow table, perhaps a control socket, and one way of
  * starting and stopping.
  */
+
 import { type AbortOptions, onAbort, throwIfAborted, withSignals } from '../base/abort.js';
-import { formatDestination, type Side } from '../base/destination.js';
+import { type Destination, formatDestination, type Side } from '../base/destination.js';
 import { PortmuxError, whileDoing } from '../base/errors.js';
 import { Log, type Logger } from '../base/log.js';
 import { VERSION } from '../base/version.js';
@@ -11,10 +12,13 @@ import type { Controlled, Status } from '../control/api.js';
 import type { Dialer, Intake } from '../flow/dialer.js';
 import { FlowTable } from '../flow/flow-table.js';
 import { socketDialer } from '../flow/socket-dialer.js';
+import type { Tally } from '../flow/tally.js';
+import type { Inheritance } from '../forward/listeners.js';
 import type { Io, Listener } from '../io/io.js';
 import { loadIo } from '../io/load.js';
 import { systemTimers, type Timers } from '../io/timers.js';
 import type { MuxDump } from '../mux/dump.js';
+import { describeFlow } from './flow-info.js';
 
 export interface ServiceOptions extends AbortOptions {
   /** Serve the control API on this path. Without it, there is no control socket. */
@@ -25,6 +29,8 @@ export interface ServiceOptions extends AbortOptions {
   logger?: Logger | undefined;
   /** @internal */
   timers?: Timers | undefined;
+  /** @internal */
+  inheritance?: Inheritance | undefined;
 }
 
 /** A host or an agent. It runs until it is closed or its signal is aborted; over stdio, until that ends. */
@@ -59,8 +65,8 @@ export interface Attachment {
   open(): Promise<{ finished: Promise<PortmuxError | undefined> }>;
   stop(error: PortmuxError): void;
   whenUp(signal: AbortSignal): Promise<unknown>;
-  status(): Pick<Status, 'connected' | 'peer'>;
-  dump(): MuxDump;
+  status(): Pick<Status, 'connected' | 'peer' | 'guests'>;
+  dump(guest?: string): MuxDump;
 }
 
 /** @internal */
@@ -83,6 +89,7 @@ export class Service {
   readonly flows: FlowTable;
   /** Dials this machine's own sockets. */
   readonly sockets: Dialer;
+  readonly inheritance: Inheritance | undefined;
   private readonly options: ServiceOptions;
   private readonly stopping = new AbortController();
 
@@ -90,6 +97,7 @@ export class Service {
     this.role = role;
     this.options = options;
     this.io = io;
+    this.inheritance = options.inheritance;
     this.log = log;
     this.timers = options.timers ?? systemTimers;
     this.sockets = socketDialer(io);
@@ -108,10 +116,12 @@ export class Service {
   }
 
   /** Makes the flows of forwards, whose servers are on `side`, and logs those that fail. */
-  intake(dialer: Dialer, side: Side): Intake {
-    return this.flows.intake(dialer, side, (error, destination) =>
-      this.report(error, side, `${side}:${formatDestination(destination)}`, ORDINARY_ENDS),
-    );
+  intake(dialer: Dialer, side: Side, forward?: Tally): Intake {
+    const report = (error: PortmuxError, destination: Destination): void => {
+      if (forward && !ORDINARY_ENDS.has(error.code)) forward.lastError = error;
+      this.report(error, side, `${side}:${formatDestination(destination)}`, ORDINARY_ENDS);
+    };
+    return this.flows.intake(dialer, side, report, forward);
   }
 
   /** The same for the flows that the guest begins on its NIC. */
@@ -148,8 +158,7 @@ export class Service {
       await parts.prepare?.();
       if (options.control !== undefined) {
         const { serveControl } = await import('../control/server.js');
-        const target: Controlled = { forwards: parts.forwards, status, dump: () => attachment.dump() };
-        control = await serveControl(options.control, target, this.log);
+        control = await serveControl(options.control, this.controlled(parts), this.log);
       }
       ({ finished } = await attachment.open());
       throwIfAborted(options.signal);
@@ -169,6 +178,15 @@ export class Service {
         stop();
         await closed;
       },
+    };
+  }
+
+  controlled(parts: ServiceParts): Controlled {
+    return {
+      forwards: parts.forwards,
+      status: () => this.status(parts),
+      dump: (guest) => parts.attachment.dump(guest),
+      flows: () => this.flows.list().map(describeFlow),
     };
   }
 

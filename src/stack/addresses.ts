@@ -1,7 +1,8 @@
 /**
  * The stack's own addresses, in the form in which packets are compared with them.
  */
-import { IPV4_NETWORK, IPV6_NETWORK, type Subnet } from '../base/network.js';
+import { LIMITS } from '../base/limits.js';
+import { IPV4_NETWORK, IPV6_NETWORK, linkedAddress, type Subnet } from '../base/network.js';
 import { Address } from './wire/address.js';
 
 /** Locally administered; its last four bytes are the gateway's IPv4 address. */
@@ -28,6 +29,13 @@ export function gatewayFor(address: Address): Address {
 export function isOwn(address: Address): boolean {
   const { gateway, dns } = address.v6 ? IPV6 : IPV4;
   return address.equals(gateway) || address.equals(dns) || address.equals(ROUTER);
+}
+
+const LINKED = new Set(Array.from({ length: LIMITS.guests }, (_, index) => Address.parse(linkedAddress(index)).key()));
+
+/** Whether the stack takes the frames for that address: its own, and those of other guests, which the host decides on. */
+export function isBehindGateway(address: Address): boolean {
+  return isOwn(address) || LINKED.has(address.key());
 }
 
 /** Whether the address names one machine, so that it can be one end of a flow. */

@@ -2,7 +2,7 @@
  * UDP exchanges and pings, each a connection of its own. The flow table bounds their number and forgets the idle ones.
  */
 import { PortmuxError } from '../base/errors.js';
-import { type Connection, type ConnectionHandler, DatagramConnection } from '../io/connection.js';
+import { type Connection, type ConnectionHandler, DatagramConnection, type Ends } from '../io/connection.js';
 import type { StackContext } from './context.js';
 import { unreachableKind } from './icmp-errors.js';
 import { type Path, type PathEntry, PathTable } from './path.js';
@@ -26,6 +26,10 @@ abstract class DatagramFlow extends DatagramConnection implements PathEntry {
 
   /** Sends the error for the guest's last packet. */
   protected abstract report(kind: IcmpKind | undefined): void;
+
+  ends(): Ends {
+    return this.path.ends();
+  }
 
   deliver({ bytes, sourceMac }: Packet, start: number, end: number): void {
     this.path.neighbour.mac = sourceMac;

@@ -4,7 +4,7 @@
  * A guest that dials has shown its address in the very frame, so the stack has to ask only when it dials itself.
  */
 import { LIMITS } from '../base/limits.js';
-import { ALL_NODES, ALL_NODES_MAC, GATEWAY_MAC, gatewayFor, isOwn, isUnicast } from './addresses.js';
+import { ALL_NODES, ALL_NODES_MAC, GATEWAY_MAC, gatewayFor, isBehindGateway, isOwn, isUnicast } from './addresses.js';
 import type { Output } from './output.js';
 import { type Neighbour, Path, UNKNOWN_MAC } from './path.js';
 import type { Clock } from './timers.js';
@@ -71,7 +71,7 @@ export class Neighbours {
   onArp({ isRequest, sender, senderMac, target }: Arp): void {
     if (isOwn(sender)) return;
     if (isUnicast(sender)) this.learn(sender, senderMac);
-    if (!isRequest || !isOwn(target)) return;
+    if (!isRequest || !isBehindGateway(target) || sender.equals(target)) return;
     const reply = { isRequest: false, senderMac: GATEWAY_MAC, sender: target, targetMac: senderMac, target: sender };
     this.output.ethernet(senderMac, EtherType.Arp, encodeArp(reply));
   }

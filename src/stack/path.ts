@@ -1,6 +1,7 @@
 /**
  * The two ends of a flow as its packets show them, and the table that finds a flow by them without allocating.
  */
+import type { Ends } from '../io/connection.js';
 import { type Address, mix } from './wire/address.js';
 
 /** A machine on the guest's side of the link. All its paths share the object, so they follow a change of its MAC. */
@@ -25,6 +26,11 @@ export class Path {
     this.remote = remote;
     this.remotePort = remotePort;
     this.neighbour = neighbour;
+  }
+
+  ends(): Ends {
+    const peer = { address: this.guest.toString(), port: this.guestPort };
+    return { peer, own: { address: this.remote.toString(), port: this.remotePort } };
   }
 }
 

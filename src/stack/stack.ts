@@ -111,19 +111,25 @@ export class Stack implements Dialer {
     this.tcp.flush();
   }
 
-  /** Dials the guest from the gateway's address. With no address, the guest's IPv4 one is meant. */
+  /** Dials the guest from the source, if that is of its family, or else from the gateway's address. With no address, the guest's IPv4 one is meant. */
   dial(destination: Destination): Connection {
+    if (destination.protocol !== 'unix' && destination.name !== undefined) {
+      return new FailedConnection(new PortmuxError('UNSUPPORTED', 'with no agent, nobody resolves names in the guest'));
+    }
     if (destination.protocol !== 'tcp' && destination.protocol !== 'udp') {
       return new FailedConnection(new PortmuxError('UNSUPPORTED', 'a NIC carries only TCP and UDP to the guest'));
     }
-    const { address, port } = destination;
+    const { address, port, source } = destination;
     const guest = address === undefined ? IPV4.guest : Address.parse(address);
+    const claimed = source && Address.parse(source.address);
+    const from = claimed?.v6 === guest.v6 ? claimed : gatewayFor(guest);
     const flows = destination.protocol === 'tcp' ? this.tcp : this.datagrams;
-    const ownPort = flows.table.freePort(guest, port, gatewayFor(guest));
+    const isSourceFree = from === claimed && source && !flows.table.get(guest, port, from, source.port);
+    const ownPort = isSourceFree ? source.port : flows.table.freePort(guest, port, from);
     if (ownPort === undefined) {
       return new FailedConnection(new PortmuxError('LIMIT_REACHED', 'every source port is in use for that server'));
     }
-    return flows.dial(new Path(guest, port, gatewayFor(guest), ownPort, this.context.neighbours.find(guest)));
+    return flows.dial(new Path(guest, port, from, ownPort, this.context.neighbours.find(guest)));
   }
 
   private receiveFrame(bytes: Buffer, start: number, end: number, offload: Offload): DropReason | undefined {

@@ -3,7 +3,7 @@ import { resolve } from 'node:path';
 import fc from 'fast-check';
 import t from 'tap';
 import { formatEndpoint, parseForward } from '../../src/forward/endpoint.js';
-import { parsePublish } from '../../src/forward/publish.js';
+import { parsePublish } from '../../src/forward/rules/docker.js';
 import { holds } from '../support/property.js';
 
 const show = ({ from, to }) => `${formatEndpoint(from)} ${formatEndpoint(to)}`;

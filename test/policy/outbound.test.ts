@@ -1,5 +1,6 @@
 import t from 'tap';
 import { canonicalAddress } from '../../src/base/destination.js';
+import { Log } from '../../src/base/log.js';
 import { IdleHandler } from '../../src/io/connection.js';
 import { parsePolicy } from '../../src/policy/options.js';
 import { Outbound } from '../../src/policy/outbound.js';
@@ -11,7 +12,12 @@ const PROTOCOLS = ['tcp', 'udp', 'icmp'];
 function attempt(options, destination) {
   const sockets = new FakeDialer();
   let error;
-  const connection = new Outbound(sockets, parsePolicy(options)).dial(destination);
+  const connection = new Outbound({
+    rules: parsePolicy(options),
+    sockets,
+    wayOut: { flows: sockets, direct: sockets },
+    log: new Log(),
+  }).dial(destination);
   connection.start(Object.assign(new IdleHandler(), { onClose: (cause) => (error = cause) }));
   connection.close();
   return { dialled: sockets.destinations, error };

@@ -5,7 +5,7 @@
 import { AMPLE_ROOM, type Pipe, type Transport } from '../connection.js';
 import { loop, type Task } from './loop.js';
 import type { KernelPipe } from './pipes.js';
-import { peerAddress, setOption } from './sockets.js';
+import { setOption } from './sockets.js';
 import { type SocketOptions, StreamSocket } from './stream-socket.js';
 import { SO_SNDBUF, SOL_SOCKET } from './syscalls.js';
 
@@ -32,7 +32,7 @@ export class ChannelSocket extends StreamSocket implements Transport {
   }
 
   peerAddress(): string | undefined {
-    return peerAddress(this.fd);
+    return this.ends().peer?.address;
   }
 
   override room(): number {

@@ -83,7 +83,7 @@ export class DatagramListener implements Listener, Watcher, Task {
     if (count === BATCH_SIZE || (count < 0 && errno() === EINTR)) loop.schedule(this);
     for (let i = 0; i < count && !this.closed; i++) {
       const key = batch.routeKey(i);
-      const client = this.clients.get(key) ?? this.clients.add(key, batch.replyRoute(i));
+      const client = this.clients.get(key) ?? this.clients.add(key, batch.replyRoute(i), batch.sender(i));
       client.deliver(batch.payloads.bytes, batch.start(i), batch.end(i));
     }
   }

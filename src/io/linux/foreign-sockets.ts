@@ -4,15 +4,33 @@
  *
  * The next batch is ordered while the last is half used, so only the first socket of a kind is waited for.
  */
+
 import { constants } from 'node:os';
 import { SystemError } from '../../base/errors.js';
 import { MAX_DESCRIPTORS, receiveParcel, sendParcel } from './descriptor-passing.js';
 import { loop } from './loop.js';
+import { NETLINK_SOCK_DIAG } from './socket-diag.js';
 import { makeOwnSocket, type SocketMaker } from './sockets.js';
-import { AF_INET, AF_INET6, AF_UNIX, EMFILE, EPOLLIN, errnoError, SOCK_DGRAM, SOCK_STREAM } from './syscalls.js';
+import {
+  AF_INET,
+  AF_INET6,
+  AF_NETLINK,
+  AF_UNIX,
+  EMFILE,
+  EPOLLIN,
+  errnoError,
+  SOCK_DGRAM,
+  SOCK_RAW,
+  SOCK_STREAM,
+} from './syscalls.js';
 
 /** A parcel's tag is an index into this. */
-const KINDS = [AF_INET, AF_INET6].flatMap((family) => [SOCK_STREAM, SOCK_DGRAM].map((type) => ({ family, type })));
+const KINDS = [
+  ...[AF_INET, AF_INET6].flatMap((family) =>
+    [SOCK_STREAM, SOCK_DGRAM].map((type) => ({ family, type, protocol: 0, batch: MAX_DESCRIPTORS })),
+  ),
+  ...[0, NETLINK_SOCK_DIAG].map((protocol) => ({ family: AF_NETLINK, type: SOCK_RAW, protocol, batch: 1 })),
+];
 /** The supplier answers in microseconds unless someone has stopped it. */
 const SUPPLY_WAIT_MS = 2_000;
 
@@ -35,9 +53,9 @@ export class ForeignSockets {
   /** Both namespaces see the same files, so a Unix socket can be our own. */
   readonly make: SocketMaker = (family, type, protocol) => {
     if (family === AF_UNIX) return makeOwnSocket(family, type, protocol);
-    const tag = KINDS.findIndex((kind) => kind.family === family && kind.type === type);
+    const tag = KINDS.findIndex((kind) => kind.family === family && kind.type === type && kind.protocol === protocol);
     const stock = this.stocks[tag] as Stock;
-    if (!stock.ordered && stock.fds.length <= MAX_DESCRIPTORS / 2) {
+    if (!stock.ordered && stock.fds.length <= (KINDS[tag]?.batch ?? 0) / 2) {
       sendParcel(this.socket, { tag, failure: 0, fds: [] });
       stock.ordered = true;
     }
@@ -60,11 +78,11 @@ export class ForeignSockets {
 }
 
 function supply(socket: number, tag: number): void {
-  const { family, type } = KINDS[tag] as (typeof KINDS)[number];
+  const { family, type, protocol, batch } = KINDS[tag] as (typeof KINDS)[number];
   const fds: number[] = [];
   let failure = 0;
   try {
-    while (fds.length < MAX_DESCRIPTORS) fds.push(makeOwnSocket(family, type, 0));
+    while (fds.length < batch) fds.push(makeOwnSocket(family, type, protocol));
   } catch (error) {
     failure = constants.errno[(error as SystemError).errno as keyof typeof constants.errno];
   }

@@ -1,6 +1,7 @@
 /**
  * Receiving and sending datagrams with their addresses.
  */
+import type { Place } from '../connection.js';
 import {
   CMSG_DATA,
   CMSG_TYPE,
@@ -13,7 +14,7 @@ import {
   MSG_NAME,
   MSG_NAMELEN,
 } from './message-layout.js';
-import { SOCKADDR_IN6_BYTES } from './sockets.js';
+import { decodePlace, SOCKADDR_IN6_BYTES } from './sockets.js';
 import { addressOf, IOVEC_BYTES, IP_PKTINFO, Memory, sys } from './syscalls.js';
 
 const IN_PKTINFO_IFINDEX = CMSG_DATA;
@@ -68,6 +69,10 @@ class Batch {
   /** The same for all datagrams that one client sends to one of our addresses. */
   routeKey(index: number): string {
     return this.routes.bytes.toString('latin1', index * ROUTE_BYTES, (index + 1) * ROUTE_BYTES);
+  }
+
+  sender(index: number): Place {
+    return decodePlace(this.routes.bytes, index * ROUTE_BYTES);
   }
 
   /** The way back to the datagram's sender, from the address that it was sent to. */

@@ -3,25 +3,24 @@
  *
  * The kernel has answered by the time that a request is written, so each is one write and one read.
  */
-import { addressFromBytes, addressToBytes, isIpv6 } from '../../base/destination.js';
-import { SystemError } from '../../base/errors.js';
-import {
-  AF_INET,
-  AF_INET6,
-  addressOf,
-  checked,
-  errnoError,
-  Memory,
-  O_CLOEXEC,
-  O_NONBLOCK,
-  SOCK_RAW,
-  sys,
-} from './syscalls.js';
 
-const AF_NETLINK = 16;
+import { addressFromBytes, addressToBytes, isIpv6 } from '../../base/destination.js';
+import { isSystemError, SystemError } from '../../base/errors.js';
+import { makeOwnSocket, type SocketMaker } from './sockets.js';
+import { AF_INET, AF_INET6, AF_NETLINK, addressOf, checked, errnoError, Memory, SOCK_RAW, sys } from './syscalls.js';
+
 const HEADER_BYTES = 16;
 const ROUTE_BYTES = 12;
-const Type = { Error: 2, NewLink: 16, NewAddress: 20, NewRoute: 24, DeleteRoute: 25, GetRoute: 26 } as const;
+const Type = {
+  Error: 2,
+  NewLink: 16,
+  NewAddress: 20,
+  NewRoute: 24,
+  DeleteRoute: 25,
+  GetRoute: 26,
+  NewRule: 32,
+  DeleteRule: 33,
+} as const;
 const Flag = { Request: 0x1, Ack: 0x4, Exclusive: 0x200, Create: 0x400 } as const;
 const IFF_UP = 1;
 const IFLA_MTU = 4;
@@ -57,11 +56,15 @@ function familyOf(address: string): number {
 
 /** Returns the answer's body. Throws the kernel's refusal. */
 function request(type: number, flags: number, ...parts: Buffer[]): Buffer {
+  return requestIn(makeOwnSocket, type, flags, ...parts);
+}
+
+function requestIn(make: SocketMaker, type: number, flags: number, ...parts: Buffer[]): Buffer {
   const body = Buffer.concat(parts);
   const header = words(HEADER_BYTES + body.length, ((flags | Flag.Request) << 16) | type, 0, 0);
   const message = Buffer.concat([header, body]);
   const answer = new Memory(8192);
-  const fd = checked(sys.socket(AF_NETLINK, SOCK_RAW | O_NONBLOCK | O_CLOEXEC, 0));
+  const fd = make(AF_NETLINK, SOCK_RAW, 0);
   try {
     checked(sys.write(fd, addressOf(message), message.length));
     checked(sys.read(fd, answer.address, answer.bytes.length));
@@ -129,4 +132,49 @@ export function routeTo(address: string): Route | undefined {
     else if (type === RouteAttribute.Interface) interfaceIndex = answer.readInt32LE(at + 4);
   }
   return gateway === undefined ? undefined : { prefix: address, prefixLength, gateway, interfaceIndex };
+}
+
+const RuleAttribute = { Source: 2, InputInterface: 3, Priority: 6, Table: 15 } as const;
+const FR_ACT_TO_TBL = 1;
+const RTN_LOCAL = 2;
+const RT_SCOPE_HOST = 254;
+const RTA_TABLE = 15;
+const LOOPBACK_INDEX = 1;
+/** Both the routing table and the rule's priority: "pm" in ASCII. */
+const LOOPBACK_TABLE = 0x706d;
+
+/**
+ * Whatever is sent from a loopback address is delivered on this machine, to whichever address it goes. Without this it
+ * would be refused, so nothing else changes. Returns the function that undoes it.
+ */
+export function keepAnswersLocal(make: SocketMaker, v6: boolean): () => void {
+  const family = v6 ? AF_INET6 : AF_INET;
+  const table = words(LOOPBACK_TABLE);
+  const route = [
+    Buffer.from([family, 0, 0, 0, 0, RTPROT_STATIC, RT_SCOPE_HOST, RTN_LOCAL, 0, 0, 0, 0]),
+    attribute(RouteAttribute.Interface, words(LOOPBACK_INDEX)),
+    attribute(RTA_TABLE, table),
+  ];
+  const rule = [
+    Buffer.from([family, 0, v6 ? 128 : 8, 0, 0, 0, 0, FR_ACT_TO_TBL, 0, 0, 0, 0]),
+    attribute(RuleAttribute.Source, v6 ? '::1' : '127.0.0.0'),
+    attribute(RuleAttribute.InputInterface, Buffer.from('lo\0\0')),
+    attribute(RuleAttribute.Priority, table),
+    attribute(RuleAttribute.Table, table),
+  ];
+  for (const [type, parts] of [
+    [Type.NewRoute, route],
+    [Type.NewRule, rule],
+  ] as const) {
+    try {
+      requestIn(make, type, Flag.Ack | Flag.Create | Flag.Exclusive, ...parts);
+    } catch (error) {
+      // An agent that was killed has left it.
+      if (!isSystemError(error, 'EEXIST')) throw error;
+    }
+  }
+  return () => {
+    requestIn(make, Type.DeleteRule, Flag.Ack, ...rule);
+    requestIn(make, Type.DeleteRoute, Flag.Ack, ...route);
+  };
 }

@@ -1,13 +1,16 @@
 /**
  * Making, addressing and configuring sockets. The layout of `sockaddr` lives here.
  */
+
 import {
   addressFromBytes,
   addressToBytes,
   carriesDatagrams,
+  type IpAddress,
   isIpv6,
   type SocketAddress,
 } from '../../base/destination.js';
+import type { Ends, Place } from '../connection.js';
 import {
   AF_INET,
   AF_INET6,
@@ -15,6 +18,7 @@ import {
   checked,
   IPPROTO_ICMP,
   IPPROTO_ICMPV6,
+  IPPROTO_IP,
   IPPROTO_IPV6,
   IPV6_V6ONLY,
   Memory,
@@ -23,6 +27,7 @@ import {
   SIOCOUTQ,
   SO_ERROR,
   SO_LINGER,
+  SO_REUSEADDR,
   SOCK_DGRAM,
   SOCK_STREAM,
   SOL_SOCKET,
@@ -30,6 +35,10 @@ import {
 } from './syscalls.js';
 
 const AF_VSOCK = 40;
+const SO_BINDTODEVICE = 25;
+const IP_TRANSPARENT = 19;
+const IP_BIND_ADDRESS_NO_PORT = 24;
+const IPV6_TRANSPARENT = 75;
 const SOCKADDR_VM_BYTES = 16;
 const SOCKADDR_IN_BYTES = 16;
 export const SOCKADDR_IN6_BYTES = 28;
@@ -40,7 +49,13 @@ const name = new Memory(128);
 const option = new Memory(8);
 const length = new Memory(4);
 
-export type KernelAddress = SocketAddress | { readonly protocol: 'vsock'; readonly cid: number; readonly port: number };
+export type KernelAddress = (
+  | SocketAddress
+  | { readonly protocol: 'vsock'; readonly cid: number; readonly port: number }
+) & {
+  /** The socket is there already, as an inherited one is. */
+  readonly isBound?: boolean;
+};
 
 function familyOf(address: KernelAddress): number {
   if (address.protocol === 'vsock') return AF_VSOCK;
@@ -51,7 +66,9 @@ function familyOf(address: KernelAddress): number {
 function encodeName(address: KernelAddress): number {
   const family = familyOf(address);
   name.bytes.fill(0).writeUInt16LE(family, 0);
-  if (address.protocol === 'unix') return 2 + name.bytes.write(address.path, 2) + 1;
+  // An abstract name has no terminating zero.
+  if (address.protocol === 'unix')
+    return 2 + name.bytes.write(address.path, 2) + (address.path.startsWith('\0') ? 0 : 1);
   if (address.protocol === 'vsock') {
     name.words.set([address.port, address.cid], 1);
     return SOCKADDR_VM_BYTES;
@@ -90,11 +107,39 @@ export function openSocket(make: SocketMaker, address: KernelAddress, setUp: (fd
 
 /** `::` means every IPv6 address and no IPv4 one, whatever the system's default is. */
 export function bindSocket(fd: number, address: KernelAddress): void {
+  if (address.isBound) return;
+  if ('device' in address) bindToDevice(fd, address.device);
   if (familyOf(address) === AF_INET6) setOption(fd, IPPROTO_IPV6, IPV6_V6ONLY, 1);
   checked(sys.bind(fd, name.address, encodeName(address)));
 }
 
+function bindToDevice(fd: number, device: string | undefined): void {
+  if (device !== undefined)
+    checked(sys.setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, name.address, name.bytes.write(device)));
+}
+
+/** A client's own port may be taken here, and then any will do. */
+function bindSource(fd: number, { protocol, source, device }: IpAddress): void {
+  bindToDevice(fd, device);
+  if (!source) return;
+  if (source.isForeign) {
+    const [level, optionName] = isIpv6(source.address)
+      ? [IPPROTO_IPV6, IPV6_TRANSPARENT]
+      : [IPPROTO_IP, IP_TRANSPARENT];
+    option.words[0] = 1;
+    checked(sys.setsockopt(fd, level, optionName, option.address, 4));
+    setOption(fd, SOL_SOCKET, SO_REUSEADDR, 1);
+  }
+  // The port is then chosen for each server, and not once for all.
+  setOption(fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, 1);
+  const bindTo = (port: number): number =>
+    sys.bind(fd, name.address, encodeName({ protocol, address: source.address, port }));
+  if (source.port === 0 || bindTo(source.port) < 0) checked(bindTo(0));
+}
+
+/** Returns what `connect` does. Throws if the source cannot be had. */
 export function connectSocket(fd: number, address: KernelAddress): number {
+  if (address.protocol !== 'unix' && address.protocol !== 'vsock') bindSource(fd, address);
   return sys.connect(fd, name.address, encodeName(address));
 }
 
@@ -104,12 +149,38 @@ export function localPort(fd: number): number {
   return name.bytes.readUInt16BE(PORT_OFFSET);
 }
 
-/** Undefined unless it is an IP socket that is connected. */
-export function peerAddress(fd: number): string | undefined {
+/** A path for a Unix socket. */
+function readName(fd: number, call: typeof sys.getsockname): Place | string | undefined {
   length.words[0] = name.bytes.length;
-  const family = sys.getpeername(fd, name.address, length.address) < 0 ? 0 : name.bytes.readUInt16LE(0);
-  if (family === AF_INET) return addressFromBytes(name.bytes, 4, 8);
-  return family === AF_INET6 ? addressFromBytes(name.bytes, 8, 24) : undefined;
+  const family = call(fd, name.address, length.address) < 0 ? 0 : name.bytes.readUInt16LE(0);
+  if (family === AF_UNIX) return name.bytes.toString('utf8', 2, length.words[0]).replace(/\0+$/, '');
+  return family === AF_INET || family === AF_INET6 ? decodePlace(name.bytes, 0) : undefined;
+}
+
+/** Takes a `sockaddr_in` or a `sockaddr_in6`. */
+export function decodePlace(bytes: Buffer, at: number): Place {
+  const address =
+    bytes.readUInt16LE(at) === AF_INET
+      ? addressFromBytes(bytes, at + 4, at + 8)
+      : addressFromBytes(bytes, at + 8, at + 24);
+  return { address, port: bytes.readUInt16BE(at + PORT_OFFSET) };
+}
+
+export function ownName(fd: number): Place | string | undefined {
+  return readName(fd, sys.getsockname);
+}
+
+export function endsOf(fd: number): Ends {
+  const [peer, own] = [readName(fd, sys.getpeername), ownName(fd)].map((found) =>
+    typeof found === 'string' ? undefined : found,
+  );
+  return { peer, own };
+}
+
+/** -1 if it has no such option, or is no socket. */
+export function getOption(fd: number, level: number, optionName: number): number {
+  length.words[0] = 4;
+  return sys.getsockopt(fd, level, optionName, option.address, length.address) < 0 ? -1 : (option.words[0] as number);
 }
 
 export function setOption(fd: number, level: number, optionName: number, value: number): void {
@@ -131,6 +202,5 @@ export function unacknowledgedBytes(fd: number): number {
 
 /** Takes the socket's pending error, which no later call then reports. 0 if it has none, or is no socket. */
 export function takeError(fd: number): number {
-  length.words[0] = 4;
-  return sys.getsockopt(fd, SOL_SOCKET, SO_ERROR, option.address, length.address) < 0 ? 0 : (option.words[0] as number);
+  return Math.max(getOption(fd, SOL_SOCKET, SO_ERROR), 0);
 }

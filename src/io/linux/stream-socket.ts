@@ -16,6 +16,7 @@ import {
   AMPLE_ROOM,
   type Connection,
   type ConnectionHandler,
+  type Ends,
   NO_HANDLER,
   NOT_STARTED,
   type Pipe,
@@ -23,7 +24,7 @@ import {
 import { loop, type Task, type Watcher } from './loop.js';
 import { Outbox } from './outbox.js';
 import { type KernelPipe, takePipe } from './pipes.js';
-import { setResetOnClose, takeError, unacknowledgedBytes } from './sockets.js';
+import { endsOf, setResetOnClose, takeError, unacknowledgedBytes } from './sockets.js';
 import {
   addressOf,
   EAGAIN,
@@ -100,6 +101,10 @@ export class StreamSocket implements Connection, Watcher, Task {
   start(handler: ConnectionHandler): void {
     this.handler = handler;
     if (!this.connecting) loop.schedule(this);
+  }
+
+  ends(): Ends {
+    return this.closed ? {} : endsOf(this.fd);
   }
 
   confirm(): void {}

@@ -14,6 +14,7 @@ export const { EAGAIN, EINTR, EINPROGRESS, EPIPE, ECONNRESET, EMFILE, ENFILE, EI
 export const AF_UNIX = 1;
 export const AF_INET = 2;
 export const AF_INET6 = 10;
+export const AF_NETLINK = 16;
 export const SOCK_STREAM = 1;
 export const SOCK_DGRAM = 2;
 export const SOCK_RAW = 3;

@@ -42,7 +42,7 @@ export async function listenDatagrams(address: IpAddress, handler: AcceptHandler
     // Port 0 cannot be answered, and Node throws if that is tried.
     if (from.port === 0) return;
     const key = `${from.address} ${from.port}`;
-    (clients.get(key) ?? clients.add(key, from)).deliver(bytes, 0, bytes.length);
+    (clients.get(key) ?? clients.add(key, from, from)).deliver(bytes, 0, bytes.length);
   });
   try {
     const listening = once(socket, 'listening');
@@ -83,6 +83,7 @@ export class DatagramSocket extends DatagramConnection {
       .on('connect', () => this.handler.onOpen())
       .on('error', this.onError);
     try {
+      if (this.address.source) this.socket.bind(0, this.address.source.address);
       this.socket.connect(this.address.port, this.address.address);
     } catch (error) {
       this.onError(error as Error);

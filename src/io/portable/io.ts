@@ -69,8 +69,15 @@ function connect(address: SocketAddress): Connection {
 export const portableIo: Io = {
   name: 'portable',
   connect,
-  listen: (address, handler) =>
-    address.protocol === 'udp' ? listenDatagrams(address, handler) : listenStreams(address, handler, false),
+  async listen(address, handler) {
+    if ('device' in address && address.device)
+      throw new PortmuxError(
+        'UNSUPPORTED',
+        'only the linux back end listens on one interface',
+        'Give its address instead.',
+      );
+    return address.protocol === 'udp' ? listenDatagrams(address, handler) : listenStreams(address, handler, false);
+  },
   connectTransport: (address) => NodeSocket.connect(address, true),
   listenTransport: (address, handler) => listenStreams(address, handler, true),
   stdioTransport: () => new NodeConnection(process.stdin, process.stdout, true),

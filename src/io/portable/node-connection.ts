@@ -147,6 +147,15 @@ export class NodeConnection extends ByteSink implements Transport {
     this.windDown();
   }
 
+  /** The far end takes no more bytes, but is still sending. */
+  protected stopWriting(): void {
+    if (this.closed || this.unwritable) return;
+    this.unwritable = true;
+    this.dropOutbox();
+    this.handler.onUnwritable();
+    this.windDown();
+  }
+
   protected onError(error: unknown): void {
     this.breakOff(toPortmuxError(error, 'IO_ERROR'));
   }

@@ -5,11 +5,13 @@
  * then a clean end-of-file. And when a write fails, the bytes that had already arrived are thrown away. In both cases
  * the descriptor is read to its real end here, before Node closes it.
  */
+
 import { readSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
-import { mayConnectToItself, type SocketAddress } from '../../base/destination.js';
+import { canonicalAddress, mayConnectToItself, type SocketAddress } from '../../base/destination.js';
 import { isSystemError, type PortmuxError, SystemError, toPortmuxError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
+import type { Ends, Place } from '../connection.js';
 import { NodeConnection } from './node-connection.js';
 
 const incoming = Buffer.allocUnsafeSlow(LIMITS.maxPayloadBytes);
@@ -63,7 +65,10 @@ export class NodeSocket extends NodeConnection {
   static connect(address: SocketAddress, isChannel: boolean): NodeSocket {
     const connection = new NodeSocket(makeSocket(), address.protocol === 'tcp', isChannel);
     connection.connecting = true;
-    const target = address.protocol === 'unix' ? { path: address.path } : { host: address.address, port: address.port };
+    const target =
+      address.protocol === 'unix'
+        ? { path: address.path }
+        : { host: address.address, port: address.port, localAddress: address.source?.address };
     connection.socket.connect(target, () => connection.onConnect(address));
     return connection;
   }
@@ -75,6 +80,15 @@ export class NodeSocket extends NodeConnection {
     internals._handle = null;
     accepted.destroy();
     return new NodeSocket(socket, isTcp, isChannel);
+  }
+
+  ends(): Ends {
+    const { remoteAddress, remotePort, localAddress, localPort } = this.socket;
+    const place = (text = '', port = 0): Place | undefined => {
+      const address = canonicalAddress(text.replace(/%.*/, ''));
+      return address === undefined ? undefined : { address, port };
+    };
+    return { peer: place(remoteAddress, remotePort), own: place(localAddress, localPort) };
   }
 
   peerAddress(): string | undefined {

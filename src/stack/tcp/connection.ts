@@ -5,7 +5,14 @@
  * then free. For its handler it is over when the last byte has been delivered, which may be later.
  */
 import type { PortmuxError, SystemError } from '../../base/errors.js';
-import { ByteSink, type Connection, type ConnectionHandler, NO_HANDLER, NOT_STARTED } from '../../io/connection.js';
+import {
+  ByteSink,
+  type Connection,
+  type ConnectionHandler,
+  type Ends,
+  NO_HANDLER,
+  NOT_STARTED,
+} from '../../io/connection.js';
 import type { Path } from '../path.js';
 import type { Segment } from '../wire/tcp.js';
 import { Handshake, type HandshakeOwner } from './handshake.js';
@@ -37,6 +44,10 @@ export class TcpConnection extends ByteSink implements Connection, TcpEntry, Han
     this.dialled = syn === undefined;
     this.handshake = new Handshake(shared, path, this, syn);
     shared.table.add(this);
+  }
+
+  ends(): Ends {
+    return this.path.ends();
   }
 
   start(handler: ConnectionHandler): void {

@@ -1,0 +1,79 @@
+/**
+ * gvproxy's routes. Their errors are plain text, which its clients show as it is.
+ */
+import { type Destination, formatDestination } from '../base/destination.js';
+import { PortmuxError, toPortmuxError } from '../base/errors.js';
+import { IPV4_NETWORK } from '../base/network.js';
+import { explainingFaults } from '../base/spelling.js';
+import { checkSpec, type Endpoint, nthDestination, parseEndpoint } from '../forward/endpoint.js';
+import type { Controlled } from './api.js';
+import type { Exchange, Routes } from './exchange.js';
+
+const EXAMPLE = '{"local": "127.0.0.1:8080", "remote": "10.0.2.15:80", "protocol": "tcp"}';
+/** The guest's address here, and in gvproxy's own network. Either means the guest itself. */
+const GUEST_ITSELF: readonly (string | undefined)[] = [IPV4_NETWORK.guest, '192.168.127.2'];
+
+function fault(message: string): PortmuxError {
+  return new PortmuxError('BAD_REQUEST', `${message}; send ${EXAMPLE}`);
+}
+
+function readLocal(local: unknown, protocol: unknown): Endpoint {
+  if (typeof local !== 'string' || local === '') throw fault('"local" is missing');
+  if (protocol === 'unix' || protocol === 'npipe') return parseEndpoint(`host:${local}`);
+  if (protocol !== 'tcp' && protocol !== 'udp') throw fault('"protocol" is tcp, udp, unix or npipe');
+  // As in Go, no address means every one.
+  return parseEndpoint(`host:${local.replace(/^:/, '0.0.0.0:').replace(/^localhost:/, '')}/${protocol}`);
+}
+
+function readRemote(remote: unknown, protocol: unknown): Endpoint {
+  if (typeof remote !== 'string' || remote === '') throw fault('"remote" is missing');
+  const [, scheme = 'tcp', place = ''] = /^(?:([a-z-]+):\/\/)?(.*)$/s.exec(remote) ?? [];
+  if (scheme !== 'tcp' && scheme !== 'unix') throw fault(`${scheme}:// is not served`);
+  const suffix = protocol === 'udp' ? '/udp' : '';
+  const to = parseEndpoint(`guest:${place.replace(/^:/, '')}${suffix}`);
+  if (to.first.protocol === 'unix' || !GUEST_ITSELF.includes(to.first.address)) return to;
+  return { ...to, first: { ...to.first, address: undefined } };
+}
+
+function spell(destination: Destination, address: string): string {
+  if (destination.protocol === 'unix') return destination.path;
+  return formatDestination({ protocol: 'tcp', address: destination.address ?? address, port: destination.port });
+}
+
+function withPlainErrors(work: (exchange: Exchange, target: Controlled) => Promise<unknown>): Routes[string] {
+  return (exchange, target) =>
+    work(exchange, target).then(
+      () => exchange.text(''),
+      (thrown) => {
+        const { code, message } = toPortmuxError(thrown);
+        exchange.text(`${message}\n`, code === 'BAD_REQUEST' || code === 'BAD_ENDPOINT' ? 400 : 500);
+      },
+    );
+}
+
+export const gvproxyRoutes: Routes = {
+  'POST /services/forwarder/expose': withPlainErrors(async (exchange, target) => {
+    const { local, remote, protocol } = await exchange.readJson();
+    const spec = { from: readLocal(local, protocol || 'tcp'), to: readRemote(remote, protocol) };
+    return target.forwards.expose(
+      explainingFaults('bad forward', undefined, () => checkSpec(spec)),
+      {},
+    );
+  }),
+
+  'POST /services/forwarder/unexpose': withPlainErrors(async (exchange, target) => {
+    const { local, protocol } = await exchange.readJson();
+    return target.forwards.unexpose(readLocal(local, protocol || 'tcp'));
+  }),
+
+  'GET /services/forwarder/all': (exchange, target) =>
+    exchange.json(
+      target.forwards.list().flatMap(({ spec: { from, to } }) =>
+        Array.from({ length: from.side === 'host' && !to.isSocks ? from.count : 0 }, (_, i) => ({
+          local: spell(nthDestination(from.first, i), 'localhost'),
+          remote: spell(nthDestination(to.first, i), IPV4_NETWORK.guest),
+          protocol: from.first.protocol,
+        })),
+      ),
+    ),
+};

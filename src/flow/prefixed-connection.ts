@@ -1,0 +1,101 @@
+/**
+ * A connection that has something to say of its own before the flow's bytes: a PROXY header, or a proxy's answer.
+ */
+import type { PortmuxError } from '../base/errors.js';
+import type { Connection, ConnectionHandler, Ends, Pipe } from '../io/connection.js';
+
+export class PrefixedConnection implements Connection {
+  protected readonly inner: Connection;
+  /** What is still to be sent. Undefined while it is not known. */
+  private prefix: Buffer | undefined;
+  private handler: ConnectionHandler | undefined = undefined;
+  private ending: 'end' | 'close' | undefined = undefined;
+
+  constructor(inner: Connection, prefix: Buffer | undefined) {
+    this.inner = inner;
+    this.prefix = prefix;
+  }
+
+  start(handler: ConnectionHandler): void {
+    this.handler = handler;
+    this.inner.start({
+      room: () => handler.room(),
+      write: (bytes, start, end) => handler.write(bytes, start, end),
+      pipeRoom: () => handler.pipeRoom(),
+      writePipe: (pipe) => handler.writePipe(pipe),
+      onOpen: () => handler.onOpen(),
+      onDrain: () => this.sendPrefix(),
+      onEnd: () => handler.onEnd(),
+      onUnwritable: () => {
+        this.setPrefix(Buffer.alloc(0));
+        handler.onUnwritable();
+      },
+      onClose: (error) => handler.onClose(error),
+    });
+    this.sendPrefix();
+  }
+
+  ends(): Ends {
+    return this.inner.ends?.() ?? {};
+  }
+
+  room(): number {
+    return this.prefix?.length === 0 ? this.inner.room() : 0;
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    this.inner.write(bytes, start, end);
+  }
+
+  pipeRoom(): number {
+    return this.prefix?.length === 0 ? this.inner.pipeRoom() : 0;
+  }
+
+  writePipe(pipe: Pipe): void {
+    this.inner.writePipe(pipe);
+  }
+
+  confirm(): void {
+    this.inner.confirm();
+  }
+
+  resume(): void {
+    this.inner.resume();
+  }
+
+  end(): void {
+    this.ending ??= 'end';
+    if (this.prefix?.length === 0) this.inner.end();
+  }
+
+  close(): void {
+    this.ending = 'close';
+    if (this.prefix?.length === 0) this.inner.close();
+  }
+
+  reset(error: PortmuxError): void {
+    this.inner.reset(error);
+  }
+
+  protected get knowsPrefix(): boolean {
+    return this.prefix !== undefined;
+  }
+
+  protected setPrefix(prefix: Buffer): void {
+    this.prefix = prefix;
+    if (this.handler) this.sendPrefix();
+  }
+
+  private sendPrefix(): void {
+    while (this.prefix?.length) {
+      const { prefix } = this;
+      const count = Math.min(this.inner.room(), prefix.length);
+      if (count === 0) return;
+      this.prefix = prefix.subarray(count);
+      this.inner.write(prefix, 0, count);
+    }
+    if (!this.prefix) return;
+    if (this.ending) this.inner[this.ending]();
+    else this.handler?.onDrain();
+  }
+}

@@ -1,0 +1,18 @@
+/**
+ * The count of the flows that one forward has had, or that one guest has begun.
+ */
+import type { PortmuxError } from '../base/errors.js';
+
+export class Tally {
+  open = 0;
+  total = 0;
+  /** Flows beyond this many are refused. */
+  maxOpen = Number.POSITIVE_INFINITY;
+  lastError: PortmuxError | undefined = undefined;
+  /** What it counts for: where a forward listens, or a guest's name. */
+  name: string;
+
+  constructor(name: string) {
+    this.name = name;
+  }
+}

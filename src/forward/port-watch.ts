@@ -1,0 +1,64 @@
+/**
+ * Watches which ports a machine's servers listen on, for `auto`. No event tells of that, so it looks twice a second.
+ */
+import { attempt } from '../base/attempt.js';
+import type { Side } from '../base/destination.js';
+import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import type { Place } from '../io/connection.js';
+import type { SocketMaker } from '../io/linux/sockets.js';
+import { loadLinuxFor } from '../io/load.js';
+import { listeningSockets } from '../io/socket-table.js';
+import { isOwnPort } from './listeners.js';
+
+export type PortListener = (ports: ReadonlySet<number>) => void;
+
+export interface WatchedNetwork {
+  readonly side: Side;
+  /** The addresses that a forward dials there. */
+  readonly addresses: readonly string[];
+  /** These two are for a network that is not this process's own. */
+  readonly tables?: string;
+  readonly make?: SocketMaker;
+}
+
+async function openDiag({ make }: WatchedNetwork): Promise<import('../io/linux/socket-diag.js').SocketDiag> {
+  await loadLinuxFor('sock_diag');
+  const [{ SocketDiag }, { makeOwnSocket }] = await Promise.all([
+    import('../io/linux/socket-diag.js'),
+    import('../io/linux/sockets.js'),
+  ]);
+  return new SocketDiag(make ?? makeOwnSocket);
+}
+
+/** Calls back at once, and whenever the ports have changed. Resolves with the function that stops it. */
+export async function watchPorts(
+  network: WatchedNetwork,
+  protocol: 'tcp' | 'udp',
+  listener: PortListener,
+): Promise<() => void> {
+  const { side, tables } = network;
+  if (!listeningSockets(protocol, tables))
+    throw new PortmuxError('UNSUPPORTED', `"auto" needs the ${side} to be Linux`, 'Name the ports.');
+  const reached = ['0.0.0.0', '::', ...network.addresses];
+  const diag = await openDiag(network).catch(() => undefined);
+  let known: ReadonlySet<number> | undefined;
+  const look = (): void => {
+    const sockets: readonly Place[] | undefined =
+      attempt(() => diag?.listening(protocol)) ?? listeningSockets(protocol, tables);
+    if (!sockets) return;
+    const servers = sockets.filter(
+      ({ address, port }) => reached.includes(address) && !isOwnPort(side, protocol, port),
+    );
+    const ports = new Set(servers.map(({ port }) => port));
+    if (known?.size === ports.size && [...known].every((port) => ports.has(port))) return;
+    known = ports;
+    listener(ports);
+  };
+  look();
+  const timer = setInterval(look, LIMITS.autoPollMs).unref();
+  return () => {
+    clearInterval(timer);
+    diag?.close();
+  };
+}

@@ -1,0 +1,42 @@
+/**
+ * Docker's `-p`: `[[ADDRESS:]HOST_PORTS:]GUEST_PORTS[/PROTOCOL]`. Unlike Docker's, it listens on loopback by default.
+ */
+import {
+  explainingFaults,
+  parseAddress,
+  parsePorts,
+  SpellingFault,
+  splitLast,
+  splitProtocol,
+} from '../../base/spelling.js';
+import type { ForwardSpec } from '../endpoint.js';
+import { type PortRange, specAt } from './rule.js';
+
+/** With no host ports, each guest port gets any free one. */
+export function publishedAt(
+  protocol: 'tcp' | 'udp',
+  address: string | undefined,
+  host: PortRange | undefined,
+  guest: PortRange,
+): ForwardSpec[] {
+  const place = { side: 'host', protocol, address } as const;
+  if (!host)
+    return Array.from({ length: guest.count }, (_, i) => specAt(place, { port: 0, count: 1, to: guest.port + i }));
+  if (host.count !== guest.count)
+    throw new SpellingFault(`the ranges differ in length: ${host.count} and ${guest.count} ports`);
+  return [specAt(place, { ...host, to: guest.port })];
+}
+
+export function parsePortMapping(text: string): ForwardSpec[] {
+  const [places, protocol = 'tcp'] = splitProtocol(text);
+  const [hostPart, guestPorts] = splitLast(places);
+  const [addressText, hostPorts] = splitLast(hostPart);
+  const address = parseAddress(addressText);
+  const guest = parsePorts(guestPorts);
+  return publishedAt(protocol, address, hostPorts === '' ? undefined : parsePorts(hostPorts), guest);
+}
+
+export function parsePublish(text: string): ForwardSpec[] {
+  const hint = 'Write it like -p 8080:80, -p 127.0.0.1:8080:80, -p 5353:53/udp or -p 8000-8010:9000-9010.';
+  return explainingFaults(`bad -p "${text}"`, hint, () => parsePortMapping(text));
+}

@@ -1,0 +1,144 @@
+/**
+ * The door of `--socks`: a client names its server in SOCKS5 or with HTTP's CONNECT, and is answered once the guest has
+ * dialled it.
+ */
+import { STATUS_CODES } from 'node:http';
+import { withDeadline } from '../base/abort.js';
+import { canonicalAddress, MAX_PORT, type PortDestination } from '../base/destination.js';
+import { PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import type { Log } from '../base/log.js';
+import { isDomainName } from '../base/network.js';
+import { isIntegerIn, printable } from '../base/untrusted.js';
+import { Dialogue, isHangUp, type Talk } from '../channel/dialogue.js';
+import type { Intake } from '../flow/dialer.js';
+import { PrefixedConnection } from '../flow/prefixed-connection.js';
+import { type Connection, IdleHandler } from '../io/connection.js';
+import {
+  encodeSocksAddress,
+  FAILURES,
+  Method,
+  Reply,
+  readHttpHead,
+  readSocksAddress,
+  SOCKS_CONNECT,
+  SOCKS_VERSION,
+} from '../policy/socks-wire.js';
+
+/** The answer to a request, which has failed if there is an error. */
+type Answering = (error?: PortmuxError) => Buffer;
+
+const SOCKS4_VERSION = 4;
+
+function socksReply(reply: number): Buffer {
+  return Buffer.from([SOCKS_VERSION, reply, 0, ...encodeSocksAddress('0.0.0.0', 0)]);
+}
+
+function httpFailure(status: number, { message }: PortmuxError): Buffer {
+  const head = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\nContent-Type: text/plain\r\nX-Content-Type-Options: nosniff`;
+  return Buffer.from(`${head}\r\n\r\nportmux: ${message}\n`);
+}
+
+const failureOf = ({ code }: PortmuxError): (typeof FAILURES)[number] | undefined =>
+  FAILURES.find((failure) => failure[0] === code);
+const answerSocks: Answering = (error) => socksReply(error ? (failureOf(error)?.[1] ?? Reply.Failure) : Reply.Success);
+const answerHttp: Answering = (error) =>
+  error ? httpFailure(failureOf(error)?.[2] ?? 502, error) : Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
+
+/** A request that cannot be served, with what the client is to be told. */
+class Refusal extends PortmuxError {
+  readonly answer: Buffer;
+
+  constructor(message: string, answer: (error: PortmuxError) => Buffer) {
+    super('BAD_REQUEST', message);
+    this.answer = answer(this);
+  }
+}
+
+function destinationOf(host: string, port: number, refusal: (error: PortmuxError) => Buffer): PortDestination {
+  const address = canonicalAddress(host.replace(/^\[(.*)\]$/, '$1'));
+  const name = host.replace(/\.$/, '').toLowerCase();
+  if (!isIntegerIn(port, 1, MAX_PORT) || !(address || isDomainName(name))) {
+    throw new Refusal(`"${printable(host)}:${port}" is no host and port`, refusal);
+  }
+  return { protocol: 'tcp', port, ...(address ? { address } : name === 'localhost' ? {} : { name }) };
+}
+
+async function readSocksRequest(talk: Talk): Promise<PortDestination> {
+  const methods = await talk.read((await talk.read(1))[0] as number);
+  if (!methods.includes(Method.None))
+    throw new Refusal('it insists on a password', () => Buffer.from([SOCKS_VERSION, Method.NoneAcceptable]));
+  talk.say(Buffer.from([SOCKS_VERSION, Method.None]));
+  const [, command] = await talk.read(3);
+  const { host, port } = await readSocksAddress(talk);
+  if (command !== SOCKS_CONNECT) throw new Refusal('only CONNECT is served', () => socksReply(Reply.CommandUnknown));
+  return destinationOf(host, port, answerSocks);
+}
+
+async function readRequest(talk: Talk): Promise<{ destination: PortDestination; answering: Answering }> {
+  const first = await talk.read(1);
+  if (first[0] === SOCKS_VERSION) return { destination: await readSocksRequest(talk), answering: answerSocks };
+  if (first[0] === SOCKS4_VERSION)
+    throw new Refusal('it speaks SOCKS4, and not SOCKS5', () => Buffer.from([0, 91, 0, 0, 0, 0, 0, 0]));
+  const [, host, port] =
+    /^CONNECT (\S+):(\d+) HTTP\/1\.\d$/.exec(first.toString('latin1') + (await readHttpHead(talk))) ?? [];
+  if (host === undefined)
+    throw new Refusal('only CONNECT is served; with curl, add -p', (error) => httpFailure(405, error));
+  return { destination: destinationOf(host, Number(port), (error) => httpFailure(400, error)), answering: answerHttp };
+}
+
+/** Closes in good order, so that the client gets to read why. */
+function turnAway(client: Connection, answer: Buffer): void {
+  client.start(new IdleHandler());
+  client.write(answer, 0, answer.length);
+  client.close();
+}
+
+class AnsweredClient extends PrefixedConnection {
+  private readonly answering: Answering;
+  private isOver = false;
+
+  constructor(client: Connection, answering: Answering) {
+    super(client, undefined);
+    this.answering = answering;
+  }
+
+  override confirm(): void {
+    if (!this.knowsPrefix) this.setPrefix(this.answering());
+  }
+
+  override end(): void {
+    this.confirm();
+    super.end();
+  }
+
+  override close(): void {
+    this.confirm();
+    super.close();
+  }
+
+  override reset(error: PortmuxError): void {
+    if (this.knowsPrefix || error.code === 'STOPPED') super.reset(error);
+    else if (!this.isOver) turnAway(this.inner, this.answering(error));
+    this.isOver = true;
+  }
+}
+
+/** `stop` ends the clients that have not made their request yet. */
+export function socksDoor(intake: Intake, log: Log, stop: AbortSignal): Intake {
+  const late = (): PortmuxError =>
+    new PortmuxError('TIMED_OUT', `it has made no request within ${LIMITS.handshakeMs / 1000} s`);
+  return (client) => {
+    const serve = async (signal: AbortSignal): Promise<void> => {
+      const dialogue = new Dialogue(client, signal);
+      const { destination, answering } = await readRequest(dialogue);
+      intake(new AnsweredClient(dialogue.release(), answering), destination);
+    };
+    withDeadline(LIMITS.handshakeMs, late, stop, serve).catch((thrown) => {
+      const error = toPortmuxError(thrown);
+      if (error instanceof Refusal) turnAway(client, error.answer);
+      else client.reset(error);
+      if (!isHangUp(error) && !stop.aborted) log.warn(whileDoing('refused a client of --socks', error));
+    });
+  };
+}

@@ -1,0 +1,251 @@
+/**
+ * The guests that have agents, by name.
+ *
+ * Forwards that name no guest are for the first that has connected. Another takes its place only if the two were never
+ * there together: it is then the same guest under a new name, and otherwise it would get someone else's clients.
+ */
+
+import { PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { LINKED_DOMAIN, linkedAddress } from '../base/network.js';
+import { printable } from '../base/untrusted.js';
+import { absenceOfAgent, checkGuestName, DEFAULT_GUEST_NAME } from '../channel/link.js';
+import type { ChannelPlan } from '../channel/plan.js';
+import { Reach } from '../channel/reach.js';
+import type { Switchboard } from '../channel/switchboard.js';
+import type { ExposeRequest, GuestInfo, Status } from '../control/api.js';
+import type { ForwardSpec } from '../forward/endpoint.js';
+import type { PortListener } from '../forward/port-watch.js';
+import { tellingSource } from '../forward/source-address.js';
+import { descriptorLimit } from '../io/descriptor-limit.js';
+import type { Mux } from '../mux/mux.js';
+import type { LinkedGuests, OutboundSettings } from '../policy/outbound.js';
+import { ReverseGrants } from '../policy/reverse-grants.js';
+import { ForwardTable, type GuestNames } from '../service/forward-table.js';
+import { boardAttachment, linkDump, linkStatus, newSwitchboard } from '../service/link-attachment.js';
+import { ListeningForward } from '../service/listening-forward.js';
+import type { ForwardOwner, ManagedForward } from '../service/managed-forward.js';
+import { absenceOf, ask, askToPrune, guestListens, takesRequests } from '../service/peer-requests.js';
+import { RemoteForward } from '../service/remote-forward.js';
+import type { Attachment, Service } from '../service/service.js';
+import { AgentGuest, type Household } from './agent-guest.js';
+import type { GuestSettings, Guests } from './guest.js';
+
+class FirstGuest extends Reach {
+  guest: AgentGuest | undefined = undefined;
+  readonly grants = new ReverseGrants();
+
+  get mux(): Mux | undefined {
+    return this.guest?.link.mux;
+  }
+
+  get isUp(): boolean {
+    return this.guest?.link.isUp ?? false;
+  }
+
+  absenceError(): PortmuxError {
+    return absenceOfAgent();
+  }
+}
+
+interface Watch {
+  readonly link: Reach;
+  readonly protocol: 'tcp' | 'udp';
+  readonly listener: PortListener;
+}
+
+export class AgentGuests implements Guests, Household, GuestNames {
+  readonly service: Service;
+  readonly board: Switchboard;
+  readonly table: ForwardTable;
+  readonly outbound: OutboundSettings;
+  readonly attachment: Attachment;
+  private readonly settings: GuestSettings;
+  private readonly guests = new Map<string, AgentGuest>();
+  private readonly first = new FirstGuest();
+  private hasHadSeveral = false;
+  private readonly watches: Watch[] = [];
+  private readonly changed = new Set<AgentGuest>();
+
+  constructor(service: Service, plan: ChannelPlan, settings: GuestSettings) {
+    this.service = service;
+    this.settings = settings;
+    this.outbound = { ...settings.outbound, linked: settings.outbound.rules.linksGuests ? this.linked() : undefined };
+    this.board = newSwitchboard(service, 'host', plan);
+    this.table = new ForwardTable(service, (owner, spec, request) => this.makeForward(owner, spec, request), this);
+    this.attachment = boardAttachment(
+      this.board,
+      ({ identity }) => this.named(identity?.name ?? DEFAULT_GUEST_NAME).link,
+      {
+        whenUp: (signal) => this.first.whenUp(signal),
+        status: () => ({
+          ...linkStatus(this.first.guest?.link),
+          guests: [...this.guests.values()].map((guest) => this.describe(guest)),
+        }),
+        dump: (name) => {
+          if (name !== undefined && !this.guests.has(name))
+            throw new PortmuxError(
+              'NO_GUEST',
+              printable(`there is no guest "${name}"`),
+              '`portmux status` lists them.',
+            );
+          return linkDump((name === undefined ? this.first.guest : this.guests.get(name))?.link);
+        },
+      },
+    );
+  }
+
+  get firstName(): string | undefined {
+    return this.first.guest?.name;
+  }
+
+  checkChoice(guest: string | undefined): void {
+    const present = this.present();
+    if (guest !== undefined) checkGuestName(guest);
+    else if (present.length > 1) {
+      const names = present.map(({ name }) => name).join(', ');
+      throw new PortmuxError(
+        'NO_GUEST',
+        printable(`there are several guests: ${names}`),
+        'Say which with --guest NAME.',
+      );
+    }
+  }
+
+  watchPorts(guest: string | undefined, protocol: 'tcp' | 'udp', listener: PortListener): void {
+    this.watches.push({ link: guest === undefined ? this.first : this.named(guest).link, protocol, listener });
+  }
+
+  dropped(): Status['dropped'] {
+    const sums: Status['dropped'] = {};
+    for (const { outbound } of this.guests.values()) {
+      for (const [reason, count] of Object.entries(outbound.resolver.dropped))
+        sums[reason] = (sums[reason] ?? 0) + count;
+    }
+    return sums;
+  }
+
+  close(): void {}
+
+  commonGrants(guest: AgentGuest): ReverseGrants | undefined {
+    return guest === this.first.guest ? this.first.grants : undefined;
+  }
+
+  onUp(guest: AgentGuest, mux: Mux): void {
+    this.hasHadSeveral ||= this.present().some((other) => other !== guest && other.link.isUp);
+    if (!this.hasHadSeveral && this.first.guest !== guest) {
+      for (const forward of this.remoteForwards()) if (forward.link === this.first) forward.onDown();
+      this.first.guest = guest;
+    }
+    this.shareFlows();
+    for (const forward of this.remoteForwards()) if (this.leadsTo(forward.link, guest)) void forward.onUp(mux);
+    void askToPrune(mux);
+    for (const protocol of new Set(
+      this.watches.filter(({ link }) => this.leadsTo(link, guest)).map((watch) => watch.protocol),
+    )) {
+      ask(mux, 'watch', { protocol }).catch(
+        (error) => mux.error || this.service.log.warn(whileDoing('"auto" forwards nothing', toPortmuxError(error))),
+      );
+    }
+  }
+
+  onDown(guest: AgentGuest): void {
+    this.shareFlows();
+    for (const forward of this.remoteForwards()) if (this.leadsTo(forward.link, guest)) forward.onDown();
+  }
+
+  onWake(): void {
+    this.first.wake();
+  }
+
+  /** Once a turn of the loop, however many messages have told of it. */
+  onPorts(guest: AgentGuest): void {
+    if (this.changed.has(guest) || this.watches.length === 0) return;
+    this.changed.add(guest);
+    setImmediate(() => {
+      this.changed.delete(guest);
+      for (const { link, protocol, listener } of this.watches)
+        if (this.leadsTo(link, guest)) listener(guest.ports[protocol]);
+    });
+  }
+
+  private present(): AgentGuest[] {
+    return [...this.guests.values()].filter(({ link }) => link.mux);
+  }
+
+  private leadsTo(link: Reach, guest: AgentGuest): boolean {
+    return link === guest.link || (link === this.first && this.first.guest === guest);
+  }
+
+  private remoteForwards(): RemoteForward[] {
+    return this.table.list().filter((forward) => forward instanceof RemoteForward);
+  }
+
+  /** One share is kept free, for the host's own clients and for a guest that comes later. */
+  private shareFlows(): void {
+    const share = Math.floor(Math.min(descriptorLimit(), LIMITS.maxFlows) / (this.present().length + 1));
+    for (const { tally } of this.guests.values()) tally.maxOpen = share;
+  }
+
+  /** A guest has its place from when it is first named, by its agent or by a forward. */
+  private named(name: string): AgentGuest {
+    const known = this.guests.get(name);
+    if (known) return known;
+    const guest = new AgentGuest(this, name, this.guests.size < LIMITS.guests ? this.guests.size : this.forgetOne());
+    this.guests.set(name, guest);
+    return guest;
+  }
+
+  /** Returns the index that is free now. */
+  private forgetOne(): number {
+    const needed = new Set([this.firstName, ...this.table.list().map(({ spec }) => spec.guest)]);
+    const idle = [...this.guests.values()].find(
+      ({ name, link }) => !link.mux && !needed.has(name) && !this.watches.some((watch) => watch.link === link),
+    );
+    if (!idle) throw new PortmuxError('LIMIT_REACHED', `the host has ${LIMITS.guests} guests already`);
+    this.guests.delete(idle.name);
+    return idle.index;
+  }
+
+  private describe({ name, index, link, tally: { open, total } }: AgentGuest): GuestInfo {
+    return {
+      name,
+      ...linkStatus(link),
+      ...(this.outbound.linked && { address: linkedAddress(index) }),
+      flows: { open, total },
+    };
+  }
+
+  private makeForward(owner: ForwardOwner, spec: ForwardSpec, request: ExposeRequest): ManagedForward {
+    const { service, first } = this;
+    const { link, grants } = spec.guest === undefined ? { link: first, grants: first.grants } : this.named(spec.guest);
+    if (spec.from.side === 'guest')
+      return new RemoteForward(owner, spec, request, { sockets: service.sockets, link, grants });
+    const { sourceAddress } = this.settings;
+    return new ListeningForward(owner, spec, request, {
+      binder: service,
+      dialer: link,
+      flowDialer: sourceAddress && tellingSource(link, sourceAddress),
+      serverListens: async (destination, signal) => guestListens(await link.whenUp(signal), destination),
+      absence: () => absenceOf(link),
+      silenceMs: () => (link.mux && !takesRequests(link.mux) ? LIMITS.vpnkitProbeMs : undefined),
+    });
+  }
+
+  private linked(): LinkedGuests {
+    const find = (matches: (guest: AgentGuest) => boolean): AgentGuest | undefined =>
+      [...this.guests.values()].find(matches);
+    return {
+      addressOf(asked) {
+        const guest = find(({ name }) =>
+          [name, `${name}.${LINKED_DOMAIN}`].some((form) => form.toLowerCase() === asked),
+        );
+        return guest && linkedAddress(guest.index);
+      },
+      dial: ({ protocol, address, port }) =>
+        find(({ index }) => linkedAddress(index) === address)?.link.dial(
+          protocol === 'icmp' ? { protocol, address: '127.0.0.1', port } : { protocol, port },
+        ),
+    };
+  }
+}
