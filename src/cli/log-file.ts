@@ -2,13 +2,14 @@
  * `--log-file` and `--log-size`. The present log keeps the name that it was given, so that `tail -F` follows it; the
  * old ones are NAME.1, the newest, and so on.
  */
-import { closeSync, fstatSync, openSync, renameSync, writeSync } from 'node:fs';
+import { closeSync, fstatSync, openSync, realpathSync, renameSync, writeSync } from 'node:fs';
 import { attempt } from '../base/attempt.js';
 import { PortmuxError, toPortmuxError } from '../base/errors.js';
 
 const OLD_FILES = 3;
 
-export function fileWriter(path: string, maxBytes = Number.POSITIVE_INFINITY): (line: string) => void {
+export function fileWriter(givenPath: string, maxBytes = Number.POSITIVE_INFINITY): (line: string) => void {
+  let path = givenPath;
   const open = (): number => openSync(path, 'a', 0o600);
   let fd: number;
   try {
@@ -18,6 +19,8 @@ export function fileWriter(path: string, maxBytes = Number.POSITIVE_INFINITY): (
     throw new PortmuxError('IO_ERROR', `cannot open ${path}: ${toPortmuxError(error).message}`, hint);
   }
   const isFile = fstatSync(fd).isFile();
+  // A link, such as /dev/stdout, stays as it is. What is renamed is the file behind it.
+  path = attempt(() => realpathSync(path)) ?? path;
   let sizeBytes = fstatSync(fd).size;
 
   function rotate(): void {

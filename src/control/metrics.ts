@@ -11,6 +11,8 @@ type Sample = readonly [value: number, labels?: Record<string, string>];
 function gather(target: Controlled): Registry {
   const registry = new Registry();
   const add = (name: string, help: string, samples: readonly Sample[]): void => {
+    // prom-client would make up a sample with no labels.
+    if (samples.length === 0) return;
     const settings = { name, help, labelNames: Object.keys(samples[0]?.[1] ?? {}), registers: [registry] };
     const metric = name.endsWith('_total') ? new Counter(settings) : new Gauge(settings);
     for (const [value, labels = {}] of samples) {

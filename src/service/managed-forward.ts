@@ -138,7 +138,9 @@ export abstract class ManagedForward implements ExposedForward {
   }
 
   private async serverFailure(signal: AbortSignal): Promise<PortmuxError | undefined> {
-    const { to } = this.spec;
+    // Most ports of a wide range are meant to have no server. Of another range, only the first is looked at.
+    if (this.spec.skipsTaken) return undefined;
+    const to = { ...this.spec.to, count: 1 };
     if (!(await this.serverListens(signal))) {
       const hint = `Start the server on the ${to.side}. If it listens on another address there, name that: ${to.side}:ADDR:PORT.`;
       return new PortmuxError('CONNECTION_REFUSED', printable(`nothing listens on ${formatEndpoint(to)}`), hint);

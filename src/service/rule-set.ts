@@ -16,6 +16,14 @@ interface Applied {
   readonly forward: ManagedForward;
 }
 
+function isWide({ spec }: Rule): boolean {
+  return spec.skipsTaken === true;
+}
+
+function overlaps({ spec }: Rule, others: readonly Rule[]): boolean {
+  return others.some((other) => commonPort(other.spec.from, spec.from) !== undefined);
+}
+
 export class RuleSet {
   private readonly service: Service;
   private readonly table: ForwardTable;
@@ -54,10 +62,15 @@ export class RuleSet {
 
   private async applyChanges(): Promise<void> {
     const wanted = new Map((await this.read()).map((rule) => [keyOf(rule.spec), rule]));
-    const gone = [...this.applied].filter(([key]) => !wanted.has(key)).map(([, { rule }]) => rule);
+    // Those that `unexpose` has removed come back.
+    for (const [key, { forward }] of this.applied) if (forward.signal.aborted) this.applied.delete(key);
+    const present = [...this.applied.values()].map(({ rule }) => rule);
+    const gone = present.filter(({ spec }) => !wanted.has(keyOf(spec)));
     const fresh = [...wanted].filter(([key]) => !this.applied.has(key)).map(([, rule]) => rule);
-    const needsRoom = ({ spec }: Rule): boolean =>
-      gone.some((old) => commonPort(old.spec.from, spec.from) !== undefined);
+    // A wide range yields to a rule that names one of its ports. So it is closed first and opened last.
+    const yielding = present.filter((rule) => isWide(rule) && !gone.includes(rule) && overlaps(rule, fresh));
+    const closing = [...yielding, ...gone].sort((a, b) => Number(isWide(b)) - Number(isWide(a)));
+    const needsRoom = (rule: Rule): boolean => isWide(rule) || overlaps(rule, closing);
     const undo: (() => Promise<void>)[] = [];
     const add = async (rule: Rule): Promise<void> => {
       await this.add(rule);
@@ -66,11 +79,11 @@ export class RuleSet {
     try {
       // First those that can fail with no old one closed yet.
       for (const rule of fresh) if (!needsRoom(rule)) await add(rule);
-      for (const rule of gone) {
+      for (const rule of closing) {
         await this.remove(rule);
         undo.unshift(() => this.add(rule));
       }
-      for (const rule of fresh) if (needsRoom(rule)) await add(rule);
+      for (const rule of [...fresh, ...yielding]) if (needsRoom(rule)) await add(rule);
     } catch (error) {
       for (const step of undo) await step().catch((thrown) => this.service.log.warn(toPortmuxError(thrown)));
       throw error;

@@ -63,18 +63,41 @@ class ComposeFile {
     if (include) throw this.fault(include, '"include" names other files, which are not read');
     if (!fields.has('services') && !fields.has('ports'))
       throw this.fault(root, 'it has neither "services:" nor "ports:"');
-    const services = [...this.fieldsOf(fields.get('services'), '"services"').values()];
-    return [...this.rulesOfPorts(fields.get('ports')), ...services.flatMap((service) => this.rulesOfService(service))];
+    const services = this.fieldsOf(fields.get('services'), '"services"');
+    return [
+      ...this.rulesOfPorts(fields.get('ports')),
+      ...[...services.values()].flatMap((service) => this.rulesOfService(service, services)),
+    ];
   }
 
-  private rulesOfService(service: Node | undefined): FileRule[] {
-    const fields = this.fieldsOf(service, 'a service');
-    const base = fields.get('extends');
-    if (isMap(base) && base.has('file')) throw this.fault(base, '"extends" names another file, which is not read');
+  private rulesOfService(service: Node | undefined, services: Fields): FileRule[] {
+    const lineage = this.lineageOf(service, services);
     const active = (this.variables.COMPOSE_PROFILES ?? '').split(',').map((name) => name.trim());
-    const profiles = this.itemsOf(fields.get('profiles'), '"profiles"').map((profile) => this.textOf(profile));
+    const profiles = lineage
+      .flatMap((fields) => this.itemsOf(fields.get('profiles'), '"profiles"'))
+      .map((profile) => this.textOf(profile));
     const isActive = profiles.length === 0 || active.includes('*') || profiles.some((name) => active.includes(name));
-    return isActive ? this.rulesOfPorts(fields.get('ports')) : [];
+    return isActive ? lineage.flatMap((fields) => this.rulesOfPorts(fields.get('ports'))) : [];
+  }
+
+  /** The fields of a service, and then those of each that it extends. */
+  private lineageOf(first: Node | undefined, services: Fields): Fields[] {
+    const lineage = new Map<Node, Fields>();
+    for (let service = first; service; ) {
+      const fields = this.fieldsOf(service, 'a service');
+      lineage.set(service, fields);
+      const misspelled = [...fields.keys()].find((key) => key !== 'ports' && /^ports?$/i.test(key));
+      if (misspelled) throw this.fault(fields.get(misspelled) ?? service, `"${misspelled}" must be spelled "ports"`);
+      const base = fields.get('extends');
+      if (!base) break;
+      const reference = isMap(base) ? this.fieldsOf(base, '"extends"') : new Map([['service', base]]);
+      if (reference.has('file')) throw this.fault(base, '"extends" names another file, which is not read');
+      const name = this.textOf(reference.get('service'));
+      if (!services.has(name)) throw this.fault(base, `there is no service "${name}" to extend`);
+      service = services.get(name);
+      if (service && lineage.has(service)) throw this.fault(base, `the service "${name}" extends itself`);
+    }
+    return [...lineage.values()];
   }
 
   private rulesOfPorts(ports: Node | undefined): FileRule[] {

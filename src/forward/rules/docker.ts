@@ -10,7 +10,7 @@ import {
   splitProtocol,
 } from '../../base/spelling.js';
 import type { ForwardSpec } from '../endpoint.js';
-import { type PortRange, specAt } from './rule.js';
+import { checkCount, type PortRange, specAt } from './rule.js';
 
 /** With no host ports, each guest port gets any free one. */
 export function publishedAt(
@@ -20,8 +20,10 @@ export function publishedAt(
   guest: PortRange,
 ): ForwardSpec[] {
   const place = { side: 'host', protocol, address } as const;
-  if (!host)
+  if (!host) {
+    checkCount(guest.count);
     return Array.from({ length: guest.count }, (_, i) => specAt(place, { port: 0, count: 1, to: guest.port + i }));
+  }
   if (host.count !== guest.count)
     throw new SpellingFault(`the ranges differ in length: ${host.count} and ${guest.count} ports`);
   return [specAt(place, { ...host, to: guest.port })];

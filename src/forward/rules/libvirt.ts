@@ -17,20 +17,25 @@ interface Element {
   readonly line: number;
   readonly attributes: Readonly<Record<string, string | undefined>>;
   readonly children: readonly Element[];
+  readonly hasText: boolean;
 }
 
 type Parsed = Record<string | symbol, unknown>;
 
 function parseElements(text: string): Element[] {
   const lineStarts = [0, ...[...text.matchAll(/\n/g)].map(({ index }) => index + 1)];
-  // Comments go first, with their length and their lines kept, so that nothing in one is taken for a declaration.
-  const bare = text.replace(/<!--.*?(-->|$)/gs, (comment) => comment.replace(/[^\n]/g, ' '));
   const lineAt = (offset: number): number => lineStarts.findLastIndex((start) => start <= offset) + 1;
+  // Comments, <?…?> and CDATA are covered, with their length and lines kept, so that nothing in one is taken for markup.
+  const bare = text.replace(/<!--.*?(?:-->|$)|<\?.*?(?:\?>|$)|<!\[CDATA\[.*?(?:\]\]>|$)/gs, (found, offset: number) => {
+    const end = found.startsWith('<!--') ? '-->' : found.startsWith('<?') ? '?>' : ']]>';
+    if (!found.endsWith(end)) throw new FileFault(lineAt(offset), `what begins here lacks its ${end}`);
+    return found.replace(/[^\n]/g, end === ']]>' ? '_' : ' ');
+  });
   const declaration = bare.search(/<!(DOCTYPE|ENTITY)/i);
   if (declaration >= 0)
     throw new FileFault(lineAt(declaration), 'a DOCTYPE, and the entities in one, are not accepted');
   // One root around it all, since forwards may stand side by side.
-  const wrapped = `<file>${bare.replace(/<\?xml[^>]*>/, (prolog) => prolog.replace(/[^\n]/g, ' '))}</file>`;
+  const wrapped = `<file>${bare}</file>`;
   const verdict = XMLValidator.validate(wrapped);
   if (verdict !== true)
     throw new FileFault(verdict.err.line, verdict.err.msg.replace(/ instead of closing tag 'file'/, ''));
@@ -45,7 +50,7 @@ function parseElements(text: string): Element[] {
   const convert = (nodes: Parsed[]): Element[] =>
     nodes.flatMap((node) => {
       const name = Object.keys(node).find((key) => key !== ATTRIBUTES) ?? '';
-      if (!Array.isArray(node[name]) || /^[#?]/.test(name)) return [];
+      if (!Array.isArray(node[name]) || name.startsWith('#')) return [];
       const { startIndex = 0 } = (node[position] ?? {}) as { startIndex?: number };
       const attributes = (node[ATTRIBUTES] ?? {}) as Element['attributes'];
       const children = convert(node[name] as Parsed[]);
@@ -54,6 +59,7 @@ function parseElements(text: string): Element[] {
           name,
           attributes,
           children,
+          hasText: (node[name] as Parsed[]).some((child) => '#text' in child),
           get line() {
             return lineAt(startIndex - '<file>'.length);
           },
@@ -78,6 +84,8 @@ function parsePort(text: string | undefined, attribute: string): number {
 
 function parseRange(element: Element): Mapping & { readonly isExcluded: boolean } {
   if (element.name !== 'range') throw new SpellingFault(`<portForward> holds only <range>, and not <${element.name}>`);
+  if (element.hasText || element.children.length > 0)
+    throw new SpellingFault('a <range> holds nothing, and ends in />');
   const [start, end = start, to, exclude = 'no'] = attributesOf(element, ['start', 'end', 'to', 'exclude']);
   const port = parsePort(start, 'start');
   const count = parsePort(end, 'end') - port + 1;
@@ -99,6 +107,8 @@ function parseForward(element: Element): FileRule[] {
     });
   }
   return onLine(element.line, () => {
+    // It would be taken for a forward with no range, which opens every port.
+    if (element.hasText) throw new SpellingFault('<portForward> holds text; ports go in <range start="…"/>');
     const [proto, address = '', dev] = attributesOf(element, ['proto', 'address', 'dev']);
     const protocol = proto?.toLowerCase();
     if (protocol !== 'tcp' && protocol !== 'udp')
@@ -117,13 +127,25 @@ function parseForward(element: Element): FileRule[] {
   });
 }
 
+/** One that is passed over would leave a port closed with no word of why. */
+function refuseStrayForwards(element: Element): void {
+  const { name, children } = element;
+  if (name.toLowerCase() === 'portforward')
+    throw new FileFault(
+      element.line,
+      'a forward is spelled <portForward>, and belongs in <domain><devices><interface>',
+    );
+  if (name !== 'metadata') children.forEach(refuseStrayForwards);
+}
+
 function rulesWithin(element: Element): FileRule[] {
   const step = PATH.indexOf(element.name);
   if (step === PATH.length - 1) return parseForward(element);
   return element.children.flatMap((child) => {
     if (child.name === PATH[step + 1]) return rulesWithin(child);
-    if (child.name.toLowerCase() !== 'portforward') return [];
-    throw new FileFault(child.line, 'a forward is spelled <portForward>, and belongs in an <interface>');
+    if (child.name === 'range') throw new FileFault(child.line, 'a <range> belongs inside a <portForward>');
+    refuseStrayForwards(child);
+    return [];
   });
 }
 

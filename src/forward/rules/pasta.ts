@@ -67,7 +67,6 @@ function parseParts(option: PastaOption, text: string): PastaRules {
     throw new SpellingFault('"all" goes only with exclusions');
   if (!items.includes('auto')) {
     const rules = specsAt(place, mappings, excluded).map((spec) => ({ origin, spec }));
-    if (rules.length === 0) throw new SpellingFault('it excludes all its ports');
     return { rules, autoRules: [] };
   }
   if (mappings.some(({ port, to }) => port !== to))

@@ -6,6 +6,8 @@ import { readFileSync } from 'node:fs';
 import { attempt } from '../../base/attempt.js';
 import { LOOPBACKS, MAX_PORT, type PortDestination, type Side } from '../../base/destination.js';
 import { PortmuxError } from '../../base/errors.js';
+import { LIMITS } from '../../base/limits.js';
+import { SpellingFault } from '../../base/spelling.js';
 import { printable } from '../../base/untrusted.js';
 import { interfaceNames } from '../../io/socket-table.js';
 import { checkSpec, type ForwardSpec, formatEndpoint, isAnyPort } from '../endpoint.js';
@@ -52,12 +54,18 @@ export function ephemeralPorts(): PortRange {
   return { port: first, count: last - first + 1 };
 }
 
+/** A few words can stand for many forwards, and each of those is checked against every other. */
+export function checkCount(count: number): void {
+  if (count > LIMITS.rules) throw new SpellingFault(`it makes more than ${LIMITS.rules} forwards`);
+}
+
 export function without<Range extends PortRange>(
   ranges: readonly Range[],
   excluded: readonly PortRange[],
 ): (PortRange & { of: Range })[] {
   const sorted = excluded.toSorted((a, b) => a.port - b.port);
-  return ranges.flatMap((of) => {
+  let total = 0;
+  const left = ranges.flatMap((of) => {
     const end = of.port + of.count;
     const pieces = [];
     let port = of.port;
@@ -65,8 +73,12 @@ export function without<Range extends PortRange>(
       if (Math.min(gap.port, end) > port) pieces.push({ port, count: Math.min(gap.port, end) - port, of });
       port = Math.max(port, gap.port + gap.count);
     }
+    total += pieces.length;
+    checkCount(total);
     return pieces;
   });
+  if (total === 0) throw new SpellingFault('it excludes all its ports');
+  return left;
 }
 
 export function specAt({ side, protocol, address, device }: Place, { port, count, to }: Mapping): ForwardSpec {
