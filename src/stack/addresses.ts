@@ -38,6 +38,12 @@ export function isBehindGateway(address: Address): boolean {
   return isOwn(address) || LINKED.has(address.key());
 }
 
+/** Whom to send a packet for that address to. IPv4 beyond the link, such as a container's, goes through the guest. */
+export function nextHop(address: Address): Address {
+  const key = address.key();
+  return typeof key === 'number' && key >>> 8 !== (IPV4.prefix.key() as number) >>> 8 ? IPV4.guest : address;
+}
+
 /** Whether the address names one machine, so that it can be one end of a flow. */
 export function isUnicast(address: Address): boolean {
   return !address.isGroup && !address.isUnspecified && !address.equals(SUBNET_BROADCAST);

@@ -4,7 +4,16 @@
  * A guest that dials has shown its address in the very frame, so the stack has to ask only when it dials itself.
  */
 import { LIMITS } from '../base/limits.js';
-import { ALL_NODES, ALL_NODES_MAC, GATEWAY_MAC, gatewayFor, isBehindGateway, isOwn, isUnicast } from './addresses.js';
+import {
+  ALL_NODES,
+  ALL_NODES_MAC,
+  GATEWAY_MAC,
+  gatewayFor,
+  isBehindGateway,
+  isOwn,
+  isUnicast,
+  nextHop,
+} from './addresses.js';
 import type { Output } from './output.js';
 import { type Neighbour, Path, UNKNOWN_MAC } from './path.js';
 import type { Clock } from './timers.js';
@@ -45,7 +54,8 @@ export class Neighbours {
   }
 
   /** For a flow that the stack begins. A neighbour that has been silent for long is asked again. */
-  find(address: Address): Neighbour {
+  find(destination: Address): Neighbour {
+    const address = nextHop(destination);
     const entry = this.entryOf(address);
     if (this.clock.now() - entry.heardMs > LIMITS.neighbourMs) this.ask(address, entry);
     return entry;
@@ -59,10 +69,12 @@ export class Neighbours {
     }
   }
 
-  hold({ guest }: Path, packet: Buffer): void {
-    const entry = this.entryOf(guest);
+  hold({ guest, neighbour }: Path, packet: Buffer): void {
+    const hop = nextHop(guest);
+    const address = this.entries.get(hop.key()) === neighbour ? hop : guest;
+    const entry = this.entryOf(address);
     // What was held for an earlier question has been sent again by now, or is not wanted any more.
-    if (this.ask(guest, entry)) this.takeHeld(entry);
+    if (this.ask(address, entry)) this.takeHeld(entry);
     if (this.heldBytes + packet.length > LIMITS.datagramQueueBytes) return;
     this.heldBytes += packet.length;
     entry.held.push(packet);

@@ -22,3 +22,12 @@ t.test('a dial that has backed off is repeated soon, to the new MAC address', as
   rig.receive(arpReply('525400abcdef'));
   t.match(rig.take(), [{ toMac: '525400abcdef', flags: 'S' }]);
 });
+
+t.test('a dial to an address behind the guest goes through the guest', async (t) => {
+  const rig = new Rig();
+  rig.adopt(rig.stack.dial({ protocol: 'tcp', address: '172.17.0.2', port: 80 }));
+  const [{ arp }] = rig.take();
+  t.strictSame(arp.subarray(24, 28), ip(V4.guest));
+  rig.receive(arpReply(GUEST_MAC));
+  t.match(rig.take(), [{ toMac: GUEST_MAC, flags: 'S' }]);
+});
