@@ -78,7 +78,10 @@ export async function startAgentWith(options: AgentOptions, onChannel: (isUp: bo
     forwards: {
       list: () => [...listeners.list(), ...published.list()],
       expose: (spec, request) => published.expose(spec, request),
-      unexpose: (from) => published.unexpose(from),
+      async unexpose(from) {
+        checkGuestMayAsk({ from });
+        return published.unexpose(from);
+      },
     },
     async prepare() {
       if (!nic) return;

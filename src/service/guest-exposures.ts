@@ -10,7 +10,7 @@ import { type Endpoint, type ForwardSpec, formatEndpoint, withProtocol } from '.
 import type { ForwardTable } from './forward-table.js';
 import type { ManagedForward } from './managed-forward.js';
 
-export function checkGuestMayAsk({ from }: ForwardSpec): void {
+export function checkGuestMayAsk({ from }: Pick<ForwardSpec, 'from'>): void {
   if (from.side === 'host' && from.first.protocol !== 'unix') return;
   throw new PortmuxError(
     'NOT_ALLOWED',

@@ -123,7 +123,7 @@ t.test('/v1/forwards adds, lists and removes', async (t) => {
   const setup = await start(t);
   const [port, server] = [await freePorts(t), await echoServer(t)];
   const forward = { from: `host:${port}`, to: `guest:${server.port}` };
-  const info = { status: 200, body: { ...forward, state: 'active', held: false } };
+  const info = { status: 200, body: { ...forward, state: 'active', held: false, open: 0, total: 0 } };
   const many = await Promise.all([1, 2, 3, 4].map(() => setup.request('POST', '/v1/forwards', forward)));
   t.same(many, Array(4).fill(info), 'the same request, even at the same time, makes one forward');
   t.same(await setup.get('/v1/forwards'), [info.body]);

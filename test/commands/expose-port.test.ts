@@ -68,8 +68,10 @@ t.test('a held forward belongs to its holder', async (t) => {
     to: forward[1],
     state: 'active',
     held: true,
+    open: 0,
+    total: 0,
   });
-  t.match((await setup.portmux('ls')).stdout, /active, held$/m);
+  t.match((await setup.portmux('ls')).stdout, /active, held /);
   failsWith(t, await setup.exposePort(...forward).ended, { code: 'PORT_IN_USE', cause: /in use by the forward/ });
   t.equal(await exchange(t, port, 'kept'), 'kept', 'a second holder that fails takes nothing with it');
 

@@ -18,8 +18,15 @@ function modeOf(path) {
 t.test('expose, ls and unexpose', async (t) => {
   const setup = await Setup.connected(t, 'portable');
   const [port, server] = [await freePorts(t, 2), await echoServer(t)];
-  const tcp = { from: `host:${port}`, to: `guest:${server.port}`, state: 'active', held: false };
-  const udp = { from: `guest:${port + 1}/udp`, to: `host:${server.port}/udp`, state: 'active', held: false };
+  const tcp = { from: `host:${port}`, to: `guest:${server.port}`, state: 'active', held: false, open: 0, total: 0 };
+  const udp = {
+    from: `guest:${port + 1}/udp`,
+    to: `host:${server.port}/udp`,
+    state: 'active',
+    held: false,
+    open: 0,
+    total: 0,
+  };
   t.same(await setup.json('ls'), []);
 
   const added = { code: 0, signal: null, stdout: `${tcp.from} -> ${tcp.to}\n`, stderr: '' };
@@ -28,13 +35,17 @@ t.test('expose, ls and unexpose', async (t) => {
   t.same(await setup.portmux('expose', tcp.from, tcp.to), added, 'asking again is no error');
   t.same(await setup.json('expose', udp.from, udp.to), udp);
 
-  t.same(await setup.json('ls'), [tcp, udp]);
+  t.same(await setup.json('ls'), [{ ...tcp, open: 1, total: 1 }, udp]);
   const rows = (await setup.portmux('ls')).stdout.trimEnd().split('\n');
   t.same(
-    rows.map((row) => row.split(/ +/)),
-    [['FROM', 'TO', 'STATE'], ...[tcp, udp].map(({ from, to }) => [from, to, 'active'])],
+    rows.map((row) => row.split(/ {2,}/)),
+    [
+      ['FROM', 'TO', 'STATE', 'OPEN', 'TOTAL', 'LAST ERROR'],
+      [tcp.from, tcp.to, 'active', '1', '1'],
+      [udp.from, udp.to, 'active', '0', '0'],
+    ],
   );
-  t.equal(new Set(rows.map((row) => row.lastIndexOf(' '))).size, 1, 'the columns line up');
+  t.equal(new Set(rows.map((row) => row.search(/STATE|active/))).size, 1, 'the columns line up');
 
   t.match(await setup.portmux('unexpose', tcp.from), { code: 0, stdout: `removed ${tcp.from} -> ${tcp.to}\n` });
   t.ok(await isFree(port));
