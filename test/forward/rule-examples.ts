@@ -82,6 +82,7 @@ export const SAVED_AS = {
   CRLF: (text) => text.replaceAll('\n', '\r\n'),
   'no last line end': (text) => text.trimEnd(),
   'trailing blanks': (text) => text.replaceAll('\n', ' \t \n'),
+  'no-break spaces': (text, isXml) => (isXml ? text : text.replaceAll(' ', '\u00a0')),
   'protocols in capitals': (text) => text.replace(/\b(tcp|udp)\b/g, (name) => name.toUpperCase()),
   comments: (text, isXml) => text.replaceAll('\n', isXml ? '<!-- <!DOCTYPE a> <range/> -->\n' : ' # - 1:1 $X\n'),
 };

@@ -201,5 +201,6 @@ class ComposeFile {
 }
 
 export function parseCompose(text: string, variables: Variables): FileRule[] {
-  return new ComposeFile(variables).parse(text);
+  // Text that is pasted from a web page has no-break spaces, which look like YAML's own and mean nothing in a port.
+  return new ComposeFile(variables).parse(text.replaceAll('\u00a0', ' '));
 }
