@@ -157,6 +157,8 @@ export const LIMITS = {
   autoPollMs: 500,
   /** And tries a port that was in use again this often. */
   autoRetryMs: 1_000,
+  /** How long it is remembered which process holds a port. */
+  holderMemoryMs: 60_000,
   /** An upstream proxy has this long to connect. */
   proxyMs: 60_000,
 } as const;

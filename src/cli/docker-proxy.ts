@@ -2,7 +2,9 @@
  * `expose-port` as dockerd's userland proxy. dockerd waits for the report on descriptor 3, and later sends a signal.
  */
 import { closeSync, fstatSync, writeSync } from 'node:fs';
+import { networkInterfaces } from 'node:os';
 import { attempt } from '../base/attempt.js';
+import { isLoopback } from '../base/destination.js';
 import { toPortmuxError } from '../base/errors.js';
 import { Log } from '../base/log.js';
 import { FlowTable } from '../flow/flow-table.js';
@@ -20,14 +22,29 @@ const LISTENER_FD = 4;
 function report(text: string): boolean {
   const stats = attempt(() => fstatSync(REPORT_FD));
   if (!stats || !(stats.isFIFO() || stats.isSocket() || stats.isFile())) return false;
-  attempt(() => writeSync(REPORT_FD, text));
+  if (attempt(() => writeSync(REPORT_FD, text)) === undefined) return false;
   closeSync(REPORT_FD);
   return true;
 }
 
+/** A listener here would then take the server's place, and dial itself. */
+function servesHere({ from: { first: from }, to: { first: to } }: ForwardSpec): boolean {
+  if (from.protocol === 'unix' || to.protocol === 'unix' || from.port !== to.port) return false;
+  const { address } = to;
+  if (address === undefined) return true;
+  if (from.address !== '0.0.0.0' && from.address !== '::')
+    return from.address ? from.address === address : isLoopback(address);
+  return (
+    isLoopback(address) ||
+    Object.values(networkInterfaces())
+      .flat()
+      .some((own) => own?.address === address)
+  );
+}
+
 /** So that this machine's own programs find the port too, as they would with Docker's proxy. */
 async function listenHere({ localBind, hasListener }: ProxyPlan, spec: ForwardSpec): Promise<void> {
-  if (!hasListener && (localBind === 'never' || spec.from.first.protocol === 'unix')) return;
+  if (!hasListener && (localBind === 'never' || spec.from.first.protocol === 'unix' || servesHere(spec))) return;
   const log = new Log();
   const io = await loadIo(log);
   const intake = new FlowTable().intake(socketDialer(io), 'guest', () => {});

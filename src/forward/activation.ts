@@ -1,7 +1,7 @@
 /**
  * systemd's socket activation (sd_listen_fds(3)), and its notice of readiness.
  */
-import type { Destination, SocketAddress } from '../base/destination.js';
+import type { Destination } from '../base/destination.js';
 import { toPortmuxError, whileDoing } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import type { InheritedSocket } from '../io/linux/systemd.js';
@@ -14,13 +14,13 @@ const FIRST_FD = 3;
 export const ACTIVATION_VARIABLES = ['LISTEN_PID', 'LISTEN_FDS', 'LISTEN_FDNAMES'];
 
 /** A rule with no address takes the port's sockets wherever they are, since the unit says where. */
-function standsAt(address: SocketAddress, place: Destination): boolean {
+function standsAt({ address, isDualStack }: InheritedSocket, place: Destination): boolean {
   if (address.protocol === 'unix' || place.protocol === 'unix')
     return address.protocol === 'unix' && place.protocol === 'unix' && address.path === place.path;
   return (
     address.protocol === place.protocol &&
     address.port === place.port &&
-    (place.address ?? address.address) === address.address
+    ((place.address ?? address.address) === address.address || (isDualStack && place.address === '0.0.0.0'))
   );
 }
 
@@ -28,7 +28,7 @@ export function inheritanceOf(sockets: readonly InheritedSocket[]): Inheritance 
   const claimed = new Set<InheritedSocket>();
   return {
     claim(place, handler) {
-      const found = sockets.filter(({ address }) => standsAt(address, place));
+      const found = sockets.filter((socket) => standsAt(socket, place));
       for (const socket of found) claimed.add(socket);
       return found.map((socket) => socket.listen(handler));
     },

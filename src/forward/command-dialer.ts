@@ -12,11 +12,15 @@ import type { Dialer } from '../flow/dialer.js';
 import { type ConnectionHandler, FailedConnection } from '../io/connection.js';
 import { NodeConnection } from '../io/portable/node-connection.js';
 
+/** A shell exits with this and the signal's number when a signal has ended its command. */
+const SIGNAL_EXIT_BASE = 128;
+const LAST_SIGNAL = 64;
+
 class CommandConnection extends NodeConnection {
   private readonly child: Supervised;
-  private readonly onExit: (ending: string) => void;
+  private readonly onStop: (ending: Promise<string>) => void;
 
-  constructor(command: string, onExit: (ending: string) => void) {
+  constructor(command: string, onStop: (ending: Promise<string>) => void) {
     const process = spawn(command, {
       shell: true,
       stdio: ['pipe', 'pipe', 'inherit'],
@@ -25,13 +29,16 @@ class CommandConnection extends NodeConnection {
     const output = new PassThrough();
     super(output, process.stdin ?? new PassThrough(), false);
     this.child = supervise(process);
-    this.onExit = onExit;
+    this.onStop = onStop;
+    // Node destroys it when the command exits, and reports no error for what is written later.
+    process.stdin?.on('close', () => this.stopWriting());
     process.stdout?.pipe(output, { end: false });
     output.on('close', () => process.stdout?.destroy());
     // Output that a signal has cut short must not end cleanly. So its end waits to see how the command has ended.
-    process.on('close', (_code, signal) => {
-      if (signal || process.pid === undefined)
-        output.destroy(new PortmuxError('CONNECTION_RESET', `the command was ended by ${signal}`));
+    process.on('close', (code) => {
+      const wasCutShort =
+        code === null || code < 0 || (code > SIGNAL_EXIT_BASE && code <= SIGNAL_EXIT_BASE + LAST_SIGNAL);
+      if (wasCutShort) this.fail(new PortmuxError('CONNECTION_RESET', 'the command did not run to its end'));
       else output.end();
     });
   }
@@ -42,18 +49,24 @@ class CommandConnection extends NodeConnection {
   }
 
   /** A command that has stopped reading has not failed. */
-  protected override onError(error: unknown): void {
-    if (error instanceof PortmuxError) super.onError(error);
-    else this.stopWriting();
+  protected override onError(): void {
+    this.stopWriting();
+  }
+
+  private fail(error: PortmuxError): void {
+    const { handler } = this;
+    this.reset(error);
+    handler.onClose(error);
   }
 
   protected override destroy(abort: boolean): void {
     super.destroy(abort);
-    void this.child.stop().then((ending) => this.onExit(abort ? '' : ending));
+    this.onStop(this.child.stop().then((ending) => (abort ? '' : ending)));
   }
 }
 
-export function commandDialer(command: string, log: Log): Dialer {
+/** `track` is given the end of each command whose connection is over. */
+export function commandDialer(command: string, log: Log, track: (ending: Promise<void>) => void): Dialer {
   let running = 0;
   const onExit = (ending: string): void => {
     running--;
@@ -65,7 +78,7 @@ export function commandDialer(command: string, log: Log): Dialer {
       try {
         if (running >= LIMITS.commands)
           throw new PortmuxError('LIMIT_REACHED', `its command runs ${running} times already`);
-        const connection = new CommandConnection(command, onExit);
+        const connection = new CommandConnection(command, (ending) => track(ending.then(onExit)));
         running++;
         return connection;
       } catch (error) {

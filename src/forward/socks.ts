@@ -29,6 +29,8 @@ import {
 type Answering = (error?: PortmuxError) => Buffer;
 
 const SOCKS4_VERSION = 4;
+/** RFC 1928 §6. */
+const ADDRESS_TYPE_UNKNOWN = 8;
 
 function socksReply(reply: number): Buffer {
   return Buffer.from([SOCKS_VERSION, reply, 0, ...encodeSocksAddress('0.0.0.0', 0)]);
@@ -70,7 +72,9 @@ async function readSocksRequest(talk: Talk): Promise<PortDestination> {
     throw new Refusal('it insists on a password', () => Buffer.from([SOCKS_VERSION, Method.NoneAcceptable]));
   talk.say(Buffer.from([SOCKS_VERSION, Method.None]));
   const [, command] = await talk.read(3);
-  const { host, port } = await readSocksAddress(talk);
+  const { host, port } = await readSocksAddress(talk).catch((error: PortmuxError) => {
+    throw error.code === 'PROTOCOL_ERROR' ? new Refusal(error.message, () => socksReply(ADDRESS_TYPE_UNKNOWN)) : error;
+  });
   if (command !== SOCKS_CONNECT) throw new Refusal('only CONNECT is served', () => socksReply(Reply.CommandUnknown));
   return destinationOf(host, port, answerSocks);
 }

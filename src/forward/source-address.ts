@@ -29,11 +29,11 @@ export function tellingSource(dialer: Dialer, mode: SourceAddressMode): Dialer {
     dial(destination, client) {
       if (destination.protocol === 'udp') return dialer.dial(destination);
       const ends = client?.ends?.() ?? {};
-      if (mode === 'proxy') return new PrefixedConnection(dialer.dial(destination), proxyHeader(ends));
-      if (destination.protocol === 'unix') return dialer.dial(destination);
       // It must not pass for a local one, which a server may trust.
       if (!ends.peer && ends.own)
         return new FailedConnection(new PortmuxError('CONNECTION_RESET', 'the client has gone'));
+      if (mode === 'proxy') return new PrefixedConnection(dialer.dial(destination), proxyHeader(ends));
+      if (destination.protocol === 'unix') return dialer.dial(destination);
       // A client on the host's loopback has the address that the agent has anyway.
       const isForeign = ends.peer !== undefined && !isLoopback(ends.peer.address);
       return dialer.dial(isForeign ? ({ ...destination, source: ends.peer } satisfies PortDestination) : destination);

@@ -6,6 +6,7 @@ import { endianness } from 'node:os';
 import { basename } from 'node:path';
 import { attempt } from '../base/attempt.js';
 import { addressFromBytes, type IpAddress, isIpv6 } from '../base/destination.js';
+import { LIMITS } from '../base/limits.js';
 import { printable } from '../base/untrusted.js';
 
 export interface ListeningSocket {
@@ -73,8 +74,24 @@ export function serves(socket: ListeningSocket, { address, port }: IpAddress): b
   return socket.address === address || socket.address === '::' || (socket.address === '0.0.0.0' && !isIpv6(address));
 }
 
+interface Holder {
+  readonly description: string;
+  stillHolds(): boolean;
+}
+
+/** A search reads every process's descriptors, and a port that is waited for is tried each second. */
+const recentHolders = new Map<string, Holder | undefined>();
+
 /** `nginx (pid 412)`, if the process that holds this port is one that we may look at. */
 export function describeHolder(wanted: IpAddress): string | undefined {
+  const key = `${wanted.protocol} ${wanted.address} ${wanted.port}`;
+  if (recentHolders.size === 0) setTimeout(() => recentHolders.clear(), LIMITS.holderMemoryMs).unref();
+  if (!recentHolders.has(key) || recentHolders.get(key)?.stillHolds() === false)
+    recentHolders.set(key, findHolder(wanted));
+  return recentHolders.get(key)?.description;
+}
+
+function findHolder(wanted: IpAddress): Holder | undefined {
   const isWildcard = wanted.address === '0.0.0.0' || wanted.address === '::';
   const links = listeningSockets(wanted.protocol)
     ?.filter((socket) => serves(socket, wanted) || (isWildcard && socket.port === wanted.port))
@@ -82,9 +99,11 @@ export function describeHolder(wanted: IpAddress): string | undefined {
   if (!links?.length) return undefined;
   for (const pid of readdirSync('/proc').filter((name) => /^\d+$/.test(name))) {
     const descriptors = attempt(() => readdirSync(`/proc/${pid}/fd`)) ?? [];
-    if (descriptors.some((fd) => links.includes(attempt(() => readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? ''))) {
+    const holds = (fd: string): boolean => links.includes(attempt(() => readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? '');
+    const found = descriptors.find(holds);
+    if (found !== undefined) {
       const name = attempt(() => readFileSync(`/proc/${pid}/comm`, 'utf8').trim()) ?? 'a process';
-      return `${printable(name)} (pid ${pid})`;
+      return { description: `${printable(name)} (pid ${pid})`, stillHolds: () => holds(found) };
     }
   }
   return undefined;

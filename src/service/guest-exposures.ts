@@ -7,6 +7,7 @@ import { LIMITS } from '../base/limits.js';
 import { printable } from '../base/untrusted.js';
 import type { Controlled, ExposeRequest, ForwardInfo } from '../control/api.js';
 import { type Endpoint, type ForwardSpec, formatEndpoint, withProtocol } from '../forward/endpoint.js';
+import { keyOf } from '../forward/rules/rule.js';
 import type { ForwardTable } from './forward-table.js';
 import type { ManagedForward } from './managed-forward.js';
 
@@ -25,6 +26,8 @@ export class GuestExposures implements Forwards {
   private readonly table: ForwardTable;
   private readonly guest: string | undefined;
   private readonly forwards = new Set<ManagedForward>();
+  /** Those that no request holds. Asking for one of them again is no error. */
+  private readonly unheld = new WeakSet<ManagedForward>();
   /** With those that are still opening. */
   private portCount = 0;
 
@@ -39,6 +42,8 @@ export class GuestExposures implements Forwards {
 
   async expose(spec: ForwardSpec, request: ExposeRequest): Promise<ManagedForward> {
     checkGuestMayAsk(spec);
+    const present = this.list().find((forward) => this.unheld.has(forward) && keyOf(forward.spec) === keyOf(spec));
+    if (present && !request.held) return present;
     const { count } = spec.from;
     if (this.portCount + count > LIMITS.guestPorts)
       throw new PortmuxError('LIMIT_REACHED', `a guest may publish ${LIMITS.guestPorts} ports`);
@@ -47,6 +52,7 @@ export class GuestExposures implements Forwards {
       // Held, so that it never adopts a forward of the host's and then removes that.
       const forward = await this.table.expose({ ...spec, guest: this.guest }, { ...request, held: true });
       this.forwards.add(forward);
+      if (!request.held) this.unheld.add(forward);
       forward.signal.addEventListener('abort', () => {
         this.forwards.delete(forward);
         this.portCount -= count;

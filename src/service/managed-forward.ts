@@ -124,7 +124,11 @@ export abstract class ManagedForward implements ExposedForward {
     const { side, command, isSocks } = this.spec.to;
     const intake = (dialer: Dialer): Intake => service.intake(dialer, side, this.tally);
     if (command !== undefined)
-      return intake((await import('../forward/command-dialer.js')).commandDialer(command, service.log));
+      return intake(
+        (await import('../forward/command-dialer.js')).commandDialer(command, service.log, (ending) =>
+          service.outlast(ending),
+        ),
+      );
     if (isSocks)
       return (await import('../forward/socks.js')).socksDoor(intake(this.far.dialer), service.log, this.signal);
     return intake(this.far.flowDialer ?? this.far.dialer);

@@ -76,8 +76,10 @@ export class RemoteForward extends ManagedForward {
       } catch (thrown) {
         if (mux.error) return;
         this.state = 'failed';
+        const lastMessage = this.error?.message;
         this.error = toPortmuxError(thrown);
-        this.owner.service.log.warn(whileDoing(`cannot restore ${formatEndpoint(this.spec.from)}`, this.error));
+        if (this.error.message !== lastMessage)
+          this.owner.service.log.warn(whileDoing(`cannot restore ${formatEndpoint(this.spec.from)}`, this.error));
         if (this.error.code === 'UNSUPPORTED') return;
       }
       await sleep(LIMITS.reverseRetryMs, this.signal).catch(() => {});

@@ -92,6 +92,7 @@ export class Service {
   readonly inheritance: Inheritance | undefined;
   private readonly options: ServiceOptions;
   private readonly stopping = new AbortController();
+  private readonly endings = new Set<Promise<void>>();
 
   private constructor(role: Status['role'], options: ServiceOptions, io: Io, log: Log) {
     this.role = role;
@@ -113,6 +114,12 @@ export class Service {
   /** Aborted when the service stops. */
   get signal(): AbortSignal {
     return this.stopping.signal;
+  }
+
+  /** The service does not count as closed until this has resolved. It must not reject. */
+  outlast(ending: Promise<void>): void {
+    this.endings.add(ending);
+    void ending.then(() => this.endings.delete(ending));
   }
 
   /** Makes the flows of forwards, whose servers are on `side`, and logs those that fail. */
@@ -167,7 +174,10 @@ export class Service {
       await finished;
       throw error;
     }
-    const closed = finished.finally(stop).finally(onAbort(options.signal, stop));
+    const closed = finished
+      .finally(stop)
+      .finally(onAbort(options.signal, stop))
+      .finally(() => Promise.all(this.endings));
     this.log.info(`${this.role} started (${attachment.description}, ${this.io.name} back end)`);
     return {
       closed,

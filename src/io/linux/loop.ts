@@ -5,7 +5,18 @@
  * to a channel meanwhile leaves in one call. Descriptors are edge-triggered and registered once, so a watcher must
  * remember that it is readable until a read tells it otherwise.
  */
-import { checked, EPOLL_CTL_ADD, EPOLL_CTL_MOD, EPOLLET, Memory, O_CLOEXEC, pollReadable, sys } from './syscalls.js';
+import { constants } from 'node:os';
+import {
+  checked,
+  EPOLL_CTL_ADD,
+  EPOLL_CTL_MOD,
+  EPOLLET,
+  errno,
+  Memory,
+  O_CLOEXEC,
+  pollReadable,
+  sys,
+} from './syscalls.js';
 
 export interface Watcher {
   onEvents(events: number): void;
@@ -77,7 +88,9 @@ export class Loop {
     }
     this.lastSerial = (this.lastSerial + 1) & 0x3fffffff;
     this.serials[fd] = this.lastSerial;
-    checked(this.control(EPOLL_CTL_ADD, fd, events));
+    // epoll keeps the entry of a closed copy for as long as the original is open, as an inherited socket's is.
+    const added = this.control(EPOLL_CTL_ADD, fd, events);
+    checked(added < 0 && errno() === constants.errno.EEXIST ? this.control(EPOLL_CTL_MOD, fd, events) : added);
     this.watchers[fd] = watcher;
     if (this.watched++ === 0) this.handle.ref();
   }

@@ -13,6 +13,8 @@ import {
   addressOf,
   checked,
   F_DUPFD_CLOEXEC,
+  IPPROTO_IPV6,
+  IPV6_V6ONLY,
   nonBlocking,
   SOCK_DGRAM,
   SOCK_STREAM,
@@ -27,6 +29,8 @@ const SO_ACCEPTCONN = 30;
 
 export interface InheritedSocket {
   readonly address: SocketAddress;
+  /** It stands at `::` and takes IPv4 too, as that of `ListenStream=8080` does. */
+  readonly isDualStack: boolean;
   /** Works on a copy, so the socket outlives the listener, and can be listened on again. */
   listen(handler: AcceptHandler): Listener;
 }
@@ -49,6 +53,7 @@ export function inheritSocket(fd: number): InheritedSocket {
   const bound = { ...address, isBound: true } satisfies KernelAddress;
   return {
     address,
+    isDualStack: typeof name !== 'string' && name.address === '::' && getOption(fd, IPPROTO_IPV6, IPV6_V6ONLY) === 0,
     listen: (handler) =>
       bound.protocol === 'udp'
         ? new DatagramListener(copy, bound, handler)
