@@ -186,7 +186,7 @@ export class Link extends Reach {
       throw error;
     }
     const carrier = dialogue.release();
-    this.board.options.log.info('the channel is resumed');
+    this.board.options.log.info(`${this.label}the channel is resumed`);
     channel.keepAlive();
     const ended = new Promise<PortmuxError>((resolve) =>
       transport.attach(carrier, position, (error) => resolve(channel.mux.error ?? error)),
@@ -197,7 +197,9 @@ export class Link extends Reach {
 
   private onBreak(channel: Channel, error: PortmuxError): void {
     const seconds = this.resumeSeconds;
-    this.board.options.log.info(`the channel is broken: ${error.message}; its flows wait for up to ${seconds} s`);
+    this.board.options.log.info(
+      `${this.label}the channel is broken: ${error.message}; its flows wait for up to ${seconds} s`,
+    );
     channel.awaitResume(seconds, error);
   }
 
@@ -235,8 +237,14 @@ export class Link extends Reach {
       this.user.onDown(error);
     }
     if (this.board.isStopping) return;
-    if (error.code === 'STOPPED') log.info(error.message);
-    else log.warn(whileDoing(wasInUse ? 'the channel has ended' : 'refused a channel', error));
+    if (error.code === 'STOPPED') log.info(`${this.label}${error.message}`);
+    else log.warn(whileDoing(`${this.label}${wasInUse ? 'the channel has ended' : 'refused a channel'}`, error));
+  }
+
+  /** Tells the guests apart in the host's log. */
+  private get label(): string {
+    const { peerName = DEFAULT_GUEST_NAME } = this;
+    return peerName === DEFAULT_GUEST_NAME ? '' : `agent "${peerName}": `;
   }
 
   private describe(identity: Identity | undefined): string {

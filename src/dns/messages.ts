@@ -22,6 +22,8 @@ const MAX_LABEL_BYTES = 63;
 const IS_RESPONSE = 0x8000;
 const OPCODE_MASK = 0x7800;
 const RCODE_MASK = 0xf;
+/** A flag of EDNS (RFC 3225). */
+const DNSSEC_OK = 0x8000;
 const SERVFAIL = 2;
 const NXDOMAIN = 3;
 const REFUSED = 5;
@@ -84,6 +86,12 @@ export function isServerFault(answer: Buffer): boolean {
   return code === SERVFAIL || code === REFUSED;
 }
 
+function withQuestion(rest: Buffer, questionBytes: Buffer): Buffer {
+  rest.writeUInt16BE(questionBytes.length > 0 ? 1 : 0, QUESTION_COUNT_OFFSET);
+  // `encode` writes no pointers, so its records may move.
+  return Buffer.concat([rest.subarray(0, HEADER_BYTES), questionBytes, rest.subarray(HEADER_BYTES)]);
+}
+
 /** A client takes a reply only if it repeats the question exactly. */
 function reply({ id, flags, questionBytes, udpBytes }: Query, moreFlags: number, answers: Answer[]): Buffer {
   const edns = { type: 'OPT', name: '.', udpPayloadSize: OWN_UDP_BYTES } as Answer;
@@ -94,13 +102,25 @@ function reply({ id, flags, questionBytes, udpBytes }: Query, moreFlags: number,
     answers,
     additionals: udpBytes === undefined ? [] : [edns],
   });
-  rest.writeUInt16BE(questionBytes.length > 0 ? 1 : 0, QUESTION_COUNT_OFFSET);
-  // `encode` writes no pointers, so its records may move.
-  return Buffer.concat([rest.subarray(0, HEADER_BYTES), questionBytes, rest.subarray(HEADER_BYTES)]);
+  return withQuestion(rest, questionBytes);
 }
 
 export function answerWith(query: Query, answers: Answer[]): Buffer {
   return reply(query, AUTHORITATIVE_ANSWER, answers);
+}
+
+/** The question and the client's UDP size, without any other record, option or byte that it has sent along. */
+export function bareQuery(query: Query): Query {
+  const { id, flags, questionBytes, udpBytes } = query;
+  const [edns] = decode(query.bytes).additionals?.filter((record) => record.type === 'OPT') ?? [];
+  const bareEdns = {
+    type: 'OPT',
+    name: '.',
+    udpPayloadSize: udpBytes,
+    flags: (edns?.flags ?? 0) & DNSSEC_OK,
+  } as Answer;
+  const rest = encode({ type: 'query', id, flags, additionals: edns ? [bareEdns] : [] });
+  return { ...query, bytes: withQuestion(rest, questionBytes) };
 }
 
 export function noSuchName(query: Query): Buffer {

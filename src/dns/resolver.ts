@@ -11,7 +11,16 @@ import { LIMITS } from '../base/limits.js';
 import { DNS_PORT, GATEWAY_NAMES, SUBNETS } from '../base/network.js';
 import type { Dialer } from '../flow/dialer.js';
 import { type DnsProtocol, lookUp } from './lookup.js';
-import { addressesIn, answerWith, encodeQuery, fitToUdp, noSuchName, parseQuery, serverFailure } from './messages.js';
+import {
+  addressesIn,
+  answerWith,
+  bareQuery,
+  encodeQuery,
+  fitToUdp,
+  noSuchName,
+  parseQuery,
+  serverFailure,
+} from './messages.js';
 import {
   followFile,
   HOSTS_PATH,
@@ -65,6 +74,8 @@ export class Resolver {
   /** How many messages were no questions. */
   readonly dropped: { dns?: number } = {};
   readonly resolvConf: () => ResolvConf;
+  /** Questions beyond this many that wait for the host's resolvers fail at once. */
+  maxLookups: number = LIMITS.dnsLookups;
   private readonly hosts: () => Hosts;
   private readonly settings: ResolverSettings;
   private lookups = 0;
@@ -102,11 +113,13 @@ export class Resolver {
       send(noSuchName(query));
     } else if (records) {
       send(answerWith(query, records.slice(0, MAX_LOCAL_RECORDS)));
-    } else if (this.lookups >= LIMITS.dnsLookups) {
+    } else if (this.lookups >= this.maxLookups) {
       send();
     } else {
       this.lookups++;
-      lookUp({ sockets: this.settings.sockets, servers: this.servers(), protocol }, query, (answer) => {
+      // The filter has judged only the name, so nothing else may carry the guest's bytes out.
+      const asked = filter && question ? bareQuery(query) : query;
+      lookUp({ sockets: this.settings.sockets, servers: this.servers(), protocol }, asked, (answer) => {
         this.lookups--;
         send(answer);
       });

@@ -44,6 +44,7 @@ export class AgentGuest {
   readonly outbound: Outbound;
   /** What its agent has reported to be listening, if it was asked. */
   readonly ports = { tcp: new Set<number>(), udp: new Set<number>() };
+  hasConnected = false;
   private readonly household: Household;
   private readonly exposures: GuestExposures;
 
@@ -72,6 +73,7 @@ export class AgentGuest {
           ['listening', (params) => this.onListening(params)],
         ]),
         onUp: (mux) => {
+          this.hasConnected = true;
           if (outbound.rules.outbound) mux.notify('network', { search: this.outbound.resolver.resolvConf().search });
           household.onUp(this, mux);
         },

@@ -5,6 +5,7 @@
  * there together: it is then the same guest under a new name, and otherwise it would get someone else's clients.
  */
 
+import { GUEST_ADDRESSES, type IpAddress } from '../base/destination.js';
 import { PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { LINKED_DOMAIN, linkedAddress } from '../base/network.js';
@@ -14,14 +15,15 @@ import type { ChannelPlan } from '../channel/plan.js';
 import { Reach } from '../channel/reach.js';
 import type { Switchboard } from '../channel/switchboard.js';
 import type { ExposeRequest, GuestInfo, Status } from '../control/api.js';
-import type { ForwardSpec } from '../forward/endpoint.js';
+import type { Endpoint, ForwardSpec } from '../forward/endpoint.js';
 import type { PortListener } from '../forward/port-watch.js';
 import { tellingSource } from '../forward/source-address.js';
+import { type Connection, FailedConnection } from '../io/connection.js';
 import { descriptorLimit } from '../io/descriptor-limit.js';
 import type { Mux } from '../mux/mux.js';
 import type { LinkedGuests, OutboundSettings } from '../policy/outbound.js';
 import { ReverseGrants } from '../policy/reverse-grants.js';
-import { ForwardTable, type GuestNames } from '../service/forward-table.js';
+import { ForwardTable, type GuestNames, severalGuests } from '../service/forward-table.js';
 import { boardAttachment, linkDump, linkStatus, newSwitchboard } from '../service/link-attachment.js';
 import { ListeningForward } from '../service/listening-forward.js';
 import type { ForwardOwner, ManagedForward } from '../service/managed-forward.js';
@@ -30,6 +32,16 @@ import { RemoteForward } from '../service/remote-forward.js';
 import type { Attachment, Service } from '../service/service.js';
 import { AgentGuest, type Household } from './agent-guest.js';
 import type { GuestSettings, Guests } from './guest.js';
+
+/** A look-up takes a socket for each resolver that it asks, so a guest's look-ups get only a part of its share. */
+const FLOWS_PER_LOOKUP = 4;
+/** Where a listener takes what an agent dials without an address. */
+const DEFAULT_PLACES = new Set([undefined, '0.0.0.0', '::', ...GUEST_ADDRESSES]);
+
+function takesDial({ first, count }: Endpoint, { protocol, port }: IpAddress): boolean {
+  if (first.protocol !== protocol) return false;
+  return DEFAULT_PLACES.has(first.address) && port >= first.port && port < first.port + count;
+}
 
 class FirstGuest extends Reach {
   guest: AgentGuest | undefined = undefined;
@@ -80,7 +92,9 @@ export class AgentGuests implements Guests, Household, GuestNames {
         whenUp: (signal) => this.first.whenUp(signal),
         status: () => ({
           ...linkStatus(this.first.guest?.link),
-          guests: [...this.guests.values()].map((guest) => this.describe(guest)),
+          guests: [...this.guests.values()]
+            .filter((guest) => guest.hasConnected || this.isNeeded(guest))
+            .map((guest) => this.describe(guest)),
         }),
         dump: (name) => {
           if (name !== undefined && !this.guests.has(name))
@@ -100,16 +114,10 @@ export class AgentGuests implements Guests, Household, GuestNames {
   }
 
   checkChoice(guest: string | undefined): void {
-    const present = this.present();
+    // The first counts while it is away, since the forward would wait for it and not lead to the one that is there.
+    const meant = [...this.guests.values()].filter((each) => each.link.mux || each === this.first.guest);
     if (guest !== undefined) checkGuestName(guest);
-    else if (present.length > 1) {
-      const names = present.map(({ name }) => name).join(', ');
-      throw new PortmuxError(
-        'NO_GUEST',
-        printable(`there are several guests: ${names}`),
-        'Say which with --guest NAME.',
-      );
-    }
+    else if (meant.length > 1) throw severalGuests(meant.map(({ name }) => name));
   }
 
   watchPorts(guest: string | undefined, protocol: 'tcp' | 'udp', listener: PortListener): void {
@@ -184,7 +192,10 @@ export class AgentGuests implements Guests, Household, GuestNames {
   /** One share is kept free, for the host's own clients and for a guest that comes later. */
   private shareFlows(): void {
     const share = Math.floor(Math.min(descriptorLimit(), LIMITS.maxFlows) / (this.present().length + 1));
-    for (const { tally } of this.guests.values()) tally.maxOpen = share;
+    for (const { tally, outbound } of this.guests.values()) {
+      tally.maxOpen = share;
+      outbound.resolver.maxLookups = Math.min(LIMITS.dnsLookups, Math.ceil(share / FLOWS_PER_LOOKUP));
+    }
   }
 
   /** A guest has its place from when it is first named, by its agent or by a forward. */
@@ -198,13 +209,18 @@ export class AgentGuests implements Guests, Household, GuestNames {
 
   /** Returns the index that is free now. */
   private forgetOne(): number {
-    const needed = new Set([this.firstName, ...this.table.list().map(({ spec }) => spec.guest)]);
-    const idle = [...this.guests.values()].find(
-      ({ name, link }) => !link.mux && !needed.has(name) && !this.watches.some((watch) => watch.link === link),
-    );
+    const idle = [...this.guests.values()].find((guest) => !guest.link.mux && !this.isNeeded(guest));
     if (!idle) throw new PortmuxError('LIMIT_REACHED', `the host has ${LIMITS.guests} guests already`);
     this.guests.delete(idle.name);
     return idle.index;
+  }
+
+  private isNeeded({ name, link }: AgentGuest): boolean {
+    return (
+      name === this.firstName ||
+      this.table.list().some(({ spec }) => spec.guest === name) ||
+      this.watches.some((watch) => watch.link === link)
+    );
   }
 
   private describe({ name, index, link, tally: { open, total } }: AgentGuest): GuestInfo {
@@ -237,15 +253,30 @@ export class AgentGuests implements Guests, Household, GuestNames {
       [...this.guests.values()].find(matches);
     return {
       addressOf(asked) {
-        const guest = find(({ name }) =>
-          [name, `${name}.${LINKED_DOMAIN}`].some((form) => form.toLowerCase() === asked),
-        );
+        // A guest chooses its own name, so one with a dot must not stand in for that domain of the outside.
+        const guest = find(({ name }) => {
+          const label = name.toLowerCase();
+          return asked === `${label}.${LINKED_DOMAIN}` || (asked === label && !label.includes('.'));
+        });
         return guest && linkedAddress(guest.index);
       },
-      dial: ({ protocol, address, port }) =>
-        find(({ index }) => linkedAddress(index) === address)?.link.dial(
-          protocol === 'icmp' ? { protocol, address: '127.0.0.1', port } : { protocol, port },
-        ),
+      dial: (destination) => {
+        const guest = find(({ index }) => linkedAddress(index) === destination.address);
+        return guest && this.dialLinked(guest, destination);
+      },
     };
+  }
+
+  private dialLinked(guest: AgentGuest, destination: IpAddress): Connection {
+    const { protocol, port } = destination;
+    if (protocol === 'icmp') return guest.link.dial({ protocol, address: '127.0.0.1', port });
+    // The agent would dial its own listener, and so lend its grant to every other guest.
+    if (
+      this.remoteForwards().some(({ link, spec }) => this.leadsTo(link, guest) && takesDial(spec.from, destination))
+    ) {
+      const message = printable(`refused, since that port is a reverse forward of the guest "${guest.name}"`);
+      return new FailedConnection(new PortmuxError('NOT_ALLOWED', message, 'Give each guest that needs it its own.'));
+    }
+    return guest.link.dial({ protocol, port });
   }
 }

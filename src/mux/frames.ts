@@ -63,6 +63,9 @@ export function parseOpen(bytes: Buffer, start: number, end: number): Destinatio
   if (at + length + 2 > end) return 'an Open whose lengths disagree';
   const extras = at + length + 2 === end ? undefined : parseExtras(bytes.subarray(at + length + 2, end));
   if (extras === null) return 'an Open whose lengths disagree, or whose extras are malformed';
+  // Logs and tables would show the name, while the address is dialled.
+  if (extras?.name !== undefined && length > 0) return 'an Open with both a name and an address';
+  if (extras && name === 'icmp') return 'an Open for a ping with extras';
   const port = bytes.readUInt16LE(at + length);
   const destination =
     length === 0

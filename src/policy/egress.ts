@@ -39,9 +39,10 @@ export class Egress implements NameFilter {
   /** `name` is undefined for a question that is not an ordinary one. */
   whyNotResolved(name: string | undefined): PortmuxError | undefined {
     const { allowed, denied, offline } = this.rules;
-    if (offline) return refused(`of ${offline}`);
-    const denial = name === undefined ? undefined : denied.find((rule) => !rule.ports && hasName(rule, name));
-    if (denial) return refused(`of ${printable(denial.text)}`);
+    if (offline) return refused(offline);
+    // An unusual question may be about a denied name too.
+    const denial = denied.find((rule) => !rule.ports && rule.name && (name === undefined || hasName(rule, name)));
+    if (denial) return refused(`${printable(denial.text)} denies it`);
     if (allowed.length === 0 || (name !== undefined && allowed.some((rule) => hasName(rule, name)))) return undefined;
     return refused('no --allow names it');
   }
@@ -67,8 +68,8 @@ export class Egress implements NameFilter {
   whyNotDialled(destination: IpAddress): PortmuxError | undefined {
     const { allowed, denied, offline } = this.rules;
     if (this.isOpen) return undefined;
-    if (offline) return refused(`of ${offline}`);
-    const address = ipaddr.parse(destination.address);
+    if (offline) return refused(offline);
+    const address = ipaddr.process(destination.address);
     const learned = this.learned.get(destination.address);
     const matches = (rule: EgressRule): boolean =>
       (rule.block ? isInBlock(address, rule.block) : (learned?.rules.has(rule) ?? false)) &&

@@ -2,7 +2,7 @@
  * The options that say what a guest may reach, and their spelling.
  */
 import { attempt } from '../base/attempt.js';
-import { canonicalAddress } from '../base/destination.js';
+import { canonicalAddress, isIpv6 } from '../base/destination.js';
 import { PortmuxError } from '../base/errors.js';
 import { DNS_PORT, isDomainName, SUBNETS } from '../base/network.js';
 import {
@@ -55,7 +55,7 @@ export interface Upstream {
 export interface PolicyRules {
   /** Whether the guest has a network at all, with a DNS server. */
   readonly outbound: boolean;
-  /** What keeps the guest from the outside altogether, if anything does. */
+  /** Why the guest is kept from the outside altogether, if it is. */
   readonly offline: string | undefined;
   readonly hostPorts: readonly PortRange[];
   readonly allowed: readonly EgressRule[];
@@ -159,7 +159,7 @@ export function parsePolicy(options: PolicyOptions): PolicyRules {
   const rules: PolicyRules = {
     // Names alone are reason enough for a DNS server, which then knows no others.
     outbound: outbound || offline || linkGuests || fixedNames.size > 0,
-    offline: offline ? '--offline' : outbound ? undefined : 'the lack of --outbound',
+    offline: offline ? 'the guest is --offline' : outbound ? undefined : 'the host has no --outbound',
     hostPorts: parseEach('--allow-host', options.allowHost, '5432, 8000-8010,9000 or 53/udp', (text) =>
       text.split(',').map(parsePortRange),
     ).flat(),
@@ -179,5 +179,9 @@ export function parsePolicy(options: PolicyOptions): PolicyRules {
     linksGuests: linkGuests,
   };
   checkCombination(options);
+  if (new Set(rules.sourceAddresses.map(isIpv6)).size < rules.sourceAddresses.length) {
+    const hint = 'Give at most one for IPv4 and one for IPv6.';
+    throw new PortmuxError('BAD_OPTION', '--outbound-address is given twice for one family', hint);
+  }
   return rules;
 }

@@ -76,7 +76,8 @@ async function askHttp(talk: Talk, { user, password }: Upstream, destination: Ip
       `does not speak HTTP: it began with "${printable(line)}"`,
       'If it is a SOCKS proxy, write socks5://.',
     );
-  if (status === 407) throw proxyFault('wants another user or password', CREDENTIALS_HINT);
+  // tinyproxy answers a wrong password with 401.
+  if (status === 407 || status === 401) throw proxyFault('wants another user or password', CREDENTIALS_HINT);
   const code = FAILURES.find((failure) => failure[2] === status)?.[0] ?? 'UPSTREAM_FAILED';
   throw new PortmuxError(code, `the upstream proxy answers ${status} ${STATUS_CODES[status] ?? ''}`.trim());
 }

@@ -38,6 +38,11 @@ export interface GuestNames {
   checkChoice(guest: string | undefined): void;
 }
 
+export function severalGuests(names: readonly (string | undefined)[]): PortmuxError {
+  const message = printable(`there are several guests: ${names.join(', ')}`);
+  return new PortmuxError('NO_GUEST', message, 'Say which with --guest NAME.');
+}
+
 export const ONE_GUEST: GuestNames = {
   firstName: undefined,
   checkChoice(guest) {
@@ -115,11 +120,14 @@ export class ForwardTable {
 
   /** `/udp` may be left out, as it may when the forward is made. */
   async unexpose(from: Endpoint, guest?: string): Promise<ForwardInfo> {
-    const forward = this.find(from, guest) ?? (from.mayBeUdp ? this.find(withProtocol(from, 'udp'), guest) : undefined);
+    const forward =
+      this.choose(from, guest) ?? (from.mayBeUdp ? this.choose(withProtocol(from, 'udp'), guest) : undefined);
     if (!forward) {
       throw new PortmuxError(
         'NO_FORWARD',
-        printable(`there is no forward from ${formatEndpoint(from)}`),
+        printable(
+          `there is no forward from ${formatEndpoint(from)}${guest === undefined ? '' : ` for the guest "${guest}"`}`,
+        ),
         '`portmux ls` lists them.',
       );
     }
@@ -140,6 +148,19 @@ export class ForwardTable {
     const { firstName } = this.names;
     const alias = guest === undefined ? firstName : guest === firstName ? undefined : guest;
     return this.byEndpoint.get(keyOf(from, guest)) ?? this.byEndpoint.get(keyOf(from, alias));
+  }
+
+  /** The forward that a user means. Without a name it may be any guest's, as long as only one has it. */
+  private choose(from: Endpoint, guest: string | undefined): ManagedForward | undefined {
+    const guestOf = ({ spec }: ManagedForward): string | undefined => spec.guest ?? this.names.firstName;
+    if (guest !== undefined || from.side === 'host') {
+      const forward = this.find(from, guest);
+      return forward && (guest === undefined || guestOf(forward) === guest) ? forward : undefined;
+    }
+    const prefix = keyOf(from, undefined);
+    const found = [...this.byEndpoint].filter(([key]) => key.startsWith(prefix)).map(([, forward]) => forward);
+    if (new Set(found.map(guestOf)).size > 1) throw severalGuests(found.map(guestOf));
+    return found[0];
   }
 
   private leadsAlike(a: ForwardSpec, b: ForwardSpec): boolean {

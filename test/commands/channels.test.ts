@@ -177,8 +177,8 @@ onBothBackEnds(t, 'the agent of --exec ends when its host is killed', async (t, 
 t.test('an agent of another name, or a second host, does not disturb the channel', async (t) => {
   const setup = await Setup.connected(t, 'portable');
   const flow = await liveFlow(t, await setup.expose('host:0', `guest:${(await echoServer(t)).port}`));
-  const other = await setup.startAgent(['--name', 'other']);
-  await other.says('PEER_BUSY.*in use by agent');
+  await setup.startAgent(['--name', 'other']);
+  await setup.host.says('connected to agent \\W+other');
   const control = ['--control', join(setup.folder, 'second.sock')];
   const second = await setup.startHost(control, { channel: ['--connect', setup.channel] });
   await second.says('both ends of the channel are hosts');

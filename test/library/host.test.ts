@@ -5,7 +5,7 @@ import { startAgent, startHost } from '../../src/index.js';
 import { onBothBackEnds } from '../support/commands.js';
 import { startPair } from '../support/library.js';
 import { tempFolder } from '../support/programs.js';
-import { echoServer, exchange } from '../support/sockets.js';
+import { echoServer, eventually, exchange } from '../support/sockets.js';
 
 onBothBackEnds(t, 'forwards are added, listed and removed', async (t, io) => {
   const { host } = await startPair(t, io);
@@ -52,4 +52,30 @@ t.test('a start that fails leaves nothing open', async (t) => {
   t.notOk(existsSync(control));
   await t.rejects(startAgent({}), { code: 'BAD_OPTION' });
   await t.rejects(startAgent({ connect: control, signal: AbortSignal.abort() }), { code: 'ABORTED' });
+});
+
+t.test('the guest option chooses among several agents', async (t) => {
+  const channel = join(tempFolder(t), 'channel');
+  const host = await startHost({ listen: channel });
+  t.teardown(() => host.close());
+  const agents = {};
+  for (const name of ['a', 'b']) {
+    agents[name] = await startAgent({ connect: channel, name });
+    t.teardown(() => agents[name].close());
+    await eventually(() => host.status().guests.some((guest) => guest.name === name && guest.connected));
+  }
+  const to = `guest:${(await echoServer(t)).port}`;
+  await t.rejects(host.expose('host:0', to), { code: 'NO_GUEST' });
+  await t.rejects(host.expose('host:0', to, { guest: 'a b' }), { code: 'BAD_OPTION' });
+  const { from, port } = await host.expose('host:0', to, { guest: 'b' });
+  t.equal(await exchange(t, port, 'x'), 'x');
+  t.same([agents.a.status().flows.total, agents.b.status().flows.total], [0, 1]);
+  await t.rejects(host.unexpose(from, { guest: 'a' }), { code: 'NO_FORWARD' });
+  await host.unexpose(from, { guest: 'b' });
+
+  const names = () => host.status().guests.map(({ name }) => name);
+  const awaited = await host.expose('host:0', to, { guest: 'later' });
+  t.same(names(), ['a', 'b', 'later']);
+  await awaited.close();
+  t.same(names(), ['a', 'b'], 'a name that never connected goes with its last forward');
 });

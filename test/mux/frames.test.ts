@@ -3,7 +3,8 @@ import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import t from 'tap';
 import { canonicalAddress } from '../../src/base/destination.js';
-import { collector, encode } from '../support/frames.js';
+import { encodeMap } from '../../src/mux/msgpack.js';
+import { collector, encode, scripted } from '../support/frames.js';
 import { holds } from '../support/property.js';
 
 const { frames: golden } = JSON.parse(
@@ -67,6 +68,51 @@ t.test('a malformed frame is the last', async (t) => {
   }
 });
 
+t.test('an Open with malformed extras is the last frame', async (t) => {
+  const source = { address: '192.0.2.9', port: 4000 };
+  const openWith = (extras, destination = { protocol: 'tcp', port: 80 }) => {
+    const bytes = Buffer.concat([
+      encode(['Open', 1, destination]),
+      Buffer.isBuffer(extras) ? extras : encodeMap(extras),
+    ]);
+    bytes.writeUInt16LE(bytes.length);
+    return bytes.toString('hex');
+  };
+  t.strictSame(afterHandshake(openWith({ name: 'db', source: { ...source, isForeign: true }, device: 'lo' })), [
+    ['Open', 1, { protocol: 'tcp', port: 80, name: 'db', source }],
+  ]);
+  const cases = {
+    'no map': openWith(Buffer.of(1)),
+    'half a map': openWith(encodeMap({ name: 'db' }).subarray(0, -1)),
+    'bytes after the map': openWith(Buffer.concat([encodeMap({ name: 'db' }), Buffer.of(0)])),
+    'an empty map': openWith({}),
+    'an empty name': openWith({ name: '' }),
+    'a name that is a number': openWith({ name: 7 }),
+    'a name with a control character': openWith({ name: 'db\n' }),
+    'a name of 254 bytes': openWith({ name: `${'a.'.repeat(126)}aa` }),
+    'a name and an address': openWith({ name: 'db' }, { protocol: 'tcp', address: '192.0.2.1', port: 80 }),
+    'a source that is text': openWith({ source: '192.0.2.9:4000' }),
+    'a source with no address': openWith({ source: { port: 4000 } }),
+    'a source that is a name': openWith({ source: { ...source, address: 'db' } }),
+    'a source with port 65536': openWith({ source: { ...source, port: 65536 } }),
+    'a ping': openWith({ source }, { protocol: 'icmp', address: '192.0.2.1', port: 0 }),
+  };
+  for (const [name, hex] of Object.entries(cases)) {
+    t.strictSame(afterHandshake(`${hex}07000201000000`), [['Malformed', 'PROTOCOL_ERROR']], name);
+  }
+});
+
+t.test('extras are neither sent to nor taken from a peer that has not named them', async (t) => {
+  for (const extras of [{ name: 'db' }, { source: { address: '192.0.2.9', port: 4000 } }]) {
+    const destination = { protocol: 'tcp', port: 80, ...extras };
+    const peer = scripted(t, { features: ['reset'] });
+    t.throws(() => peer.mux.dial(destination), { code: 'UNSUPPORTED' });
+    peer.send(['Open', 0xffffffff, destination]);
+    t.match(peer.mux.error, { code: 'PROTOCOL_ERROR', message: /open-extras/ });
+    t.same(peer.accepted, []);
+  }
+});
+
 t.test('a stranger is known by its first wrong byte', async (t) => {
   t.strictSame(decode(Buffer.from('S')), [['Malformed', 'BAD_HANDSHAKE']]);
   t.strictSame(decode(Buffer.from('https://gitlab'), [1]), [['Malformed', 'BAD_HANDSHAKE']]);
@@ -77,9 +123,13 @@ const id = fc.integer({ min: 0, max: 2 ** 32 - 1 });
 const port = fc.integer({ min: 0, max: 65535 });
 const protocol = fc.constantFrom('tcp', 'udp');
 const plain = { noNullPrototype: true };
+const address = fc.oneof(fc.ipV4(), fc.ipV6()).map(canonicalAddress).filter(Boolean);
+const source = fc.record({ address, port }, plain);
 const destination = fc.oneof(
+  fc.record({ protocol, port, name: fc.domain().filter((name) => name.length <= 253) }, plain),
+  fc.record({ protocol, port, address, source }, plain),
   fc.record({ protocol, port }, plain),
-  fc.record({ protocol, port, address: fc.oneof(fc.ipV4(), fc.ipV6()).map(canonicalAddress).filter(Boolean) }, plain),
+  fc.record({ protocol, port, address }, plain),
   fc.record({ protocol: fc.constant('unix'), path: fc.string({ unit: 'grapheme' }) }, plain),
 );
 const hexBytes = (maxLength) => fc.uint8Array({ maxLength }).map((bytes) => Buffer.from(bytes).toString('hex'));

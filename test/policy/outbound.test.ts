@@ -1,9 +1,14 @@
+import dnsPacket from 'dns-packet';
 import t from 'tap';
 import { canonicalAddress } from '../../src/base/destination.js';
+import { LIMITS } from '../../src/base/limits.js';
 import { Log } from '../../src/base/log.js';
 import { IdleHandler } from '../../src/io/connection.js';
+import { Egress } from '../../src/policy/egress.js';
 import { parsePolicy } from '../../src/policy/options.js';
 import { Outbound } from '../../src/policy/outbound.js';
+import { ReverseGrants } from '../../src/policy/reverse-grants.js';
+import { decode, question } from '../support/dns.js';
 import { FakeDialer } from '../support/fake-dialer.js';
 
 const PROTOCOLS = ['tcp', 'udp', 'icmp'];
@@ -105,4 +110,131 @@ t.test('the DNS address is served here', async (t) => {
       t.same(attempt({ outbound: true }, to(protocol, address, 53)), { dialled: [], error: undefined });
     }
   }
+});
+
+const [WEB, OTHER] = ['198.51.100.2', '198.51.100.3'];
+const a = (name, data) => ({ type: data.includes(':') ? 'AAAA' : 'A', name, data });
+const cname = (name, data) => ({ type: 'CNAME', name, data });
+const rulesOf = (options) => parsePolicy({ outbound: true, dns: ['198.51.100.53'], ...options });
+
+/** One guest's dialer, whose resolver the test plays. */
+function guestWith(rules) {
+  const [flows, direct] = [new FakeDialer(), new FakeDialer()];
+  const outbound = new Outbound({ rules, sockets: flows, wayOut: { flows, direct }, log: new Log() });
+  return {
+    /** Returns what the resolver has got, or undefined if it was not asked. */
+    lookUp(name, ...answers) {
+      const message = Buffer.isBuffer(name) ? name : question(name);
+      outbound.resolver.answer(message, 'udp', () => {});
+      const connection = direct.connections.pop();
+      const sent = connection?.written[0];
+      connection?.deliver(dnsPacket.encode({ type: 'response', id: decode(message).id, answers }));
+      return sent;
+    },
+    reaches(address, port = 443, protocol = 'tcp') {
+      outbound.dial(to(protocol, address, port));
+      return flows.connections.pop() !== undefined;
+    },
+  };
+}
+
+t.test("one guest's look-ups admit nothing for another", async (t) => {
+  const rules = rulesOf({ allow: ['web.test:443'] });
+  const [first, second] = [guestWith(rules), guestWith(rules)];
+  t.notOk(first.reaches(WEB));
+  first.lookUp('WEB.test', a('web.TEST', WEB));
+  t.same([first.reaches(WEB), second.reaches(WEB)], [true, false]);
+});
+
+t.test('a name admits only the addresses that its own records lead to', async (t) => {
+  const guest = guestWith(rulesOf({ allow: ['web.test'] }));
+  const loop = [cname('b.test', 'web.test'), cname('a.test', 'b.test'), cname('web.test', 'a.test')];
+  guest.lookUp('web.test', a('b.test', WEB), a('stray.test', OTHER), ...loop);
+  t.same(
+    PROTOCOLS.map((protocol) => guest.reaches(WEB, 7, protocol)),
+    [true, true, true],
+  );
+  t.notOk(guest.reaches(OTHER));
+  t.notOk(guest.lookUp('b.test'), 'an alias is not allowed by itself');
+});
+
+t.test('neither a name nor a network opens a closed address', async (t) => {
+  const guest = guestWith(rulesOf({ allow: ['web.test', '0.0.0.0/0', '::/0'] }));
+  const closed = ['127.0.0.1', '0.0.0.0', '::1', '::ffff:127.0.0.1', '169.254.0.1', '10.0.2.2', 'fd00::2'];
+  guest.lookUp('web.test', ...closed.map((address) => a('web.test', address)));
+  t.same(
+    closed.filter((address) => guest.reaches(address)),
+    [],
+  );
+});
+
+t.test('"*." stands for all below a name, at a dot', async (t) => {
+  const guest = guestWith(rulesOf({ allow: ['*.Web.test.'] }));
+  const names = ['a.web.test', 'a.b.web.test', 'web.test', 'aweb.test', 'a.web.test.other.test', 'test'];
+  t.same(
+    names.filter((name) => guest.lookUp(name)),
+    names.slice(0, 2),
+  );
+});
+
+t.test('--deny wins: by address, by port, and by an alias on the way', async (t) => {
+  const guest = guestWith(rulesOf({ allow: ['*.test'], deny: [OTHER, 'web.test:25', 'bad.test'] }));
+  guest.lookUp('web.test', a('web.test', WEB), a('web.test', OTHER));
+  guest.lookUp('twin.test', a('twin.test', WEB));
+  guest.lookUp('cloak.test', cname('cloak.test', 'bad.test'), a('bad.test', '198.51.100.4'));
+  t.ok(guest.reaches(WEB));
+  t.notOk(guest.reaches(WEB, 25) || guest.reaches(WEB, 25, 'udp'), 'another name for the address does not help');
+  t.notOk(guest.reaches(OTHER) || guest.reaches(`::ffff:${OTHER}`));
+  t.notOk(guest.reaches('198.51.100.4'));
+  t.notOk(guest.lookUp('bad.test'));
+});
+
+t.test('DNS carries nothing out but an allowed name', async (t) => {
+  const web = { name: 'web.test', type: 'A' };
+  const unusual = [
+    { questions: [web, { name: 'secret.bad.test', type: 'A' }] },
+    { questions: [{ name: 'se cret.bad.test', type: 'A' }] },
+    { questions: [{ name: 'secret.bad.test', type: 'A', class: 'ANY' }] },
+    { questions: [web], flags: 5 << 11 },
+    { questions: [] },
+  ];
+  for (const options of [{ allow: ['web.test'] }, { deny: ['*.bad.test'] }]) {
+    const guest = guestWith(rulesOf(options));
+    t.same(
+      unusual.filter((message) => guest.lookUp(dnsPacket.encode(message))),
+      [],
+    );
+    const edns = { type: 'OPT', name: '.', udpPayloadSize: 1400, flags: dnsPacket.DNSSEC_OK };
+    const bare = { id: 7, flags: dnsPacket.RECURSION_DESIRED, questions: [web], additionals: [edns] };
+    const laden = dnsPacket.encode({
+      ...bare,
+      answers: [{ type: 'TXT', name: 'secret.test', data: 'secret' }],
+      additionals: [{ ...edns, options: [{ code: 65001, data: Buffer.from('secret') }] }],
+    });
+    t.same(guest.lookUp(Buffer.concat([laden, Buffer.from('secret')])), dnsPacket.encode(bare));
+  }
+});
+
+t.test('the address that was looked up longest ago is forgotten', async (t) => {
+  const egress = new Egress(rulesOf({ allow: ['web.test'] }));
+  const others = Array.from({ length: LIMITS.learnedAddresses - 1 }, (_, i) => `2001:db8::${(i + 1).toString(16)}`);
+  for (const addresses of [[WEB], [OTHER], [WEB], others]) egress.learn('web.test', [], addresses);
+  t.same(
+    [WEB, OTHER].map((address) => egress.whyNotDialled(to('tcp', address))?.code),
+    [undefined, 'NOT_ALLOWED'],
+  );
+});
+
+t.test('the host dials no name, and from no source, that a guest sends', async (t) => {
+  const options = { outbound: true, allowHost: [80] };
+  const source = { address: '198.51.100.9', port: 4000 };
+  assertRefused(t, options, { protocol: 'tcp', port: 80, name: 'localhost' }, /no reverse forward/);
+  t.strictSame(attempt(options, { ...to('tcp', WEB), name: 'localhost', source }).dialled, [to('tcp', WEB)]);
+  t.strictSame(attempt(options, { ...to('tcp', '10.0.2.2'), source }).dialled, [{ protocol: 'tcp', port: 80 }]);
+
+  const grants = new ReverseGrants();
+  const granted = { protocol: 'tcp', port: 80 };
+  grants.allow(granted, 1, () => {});
+  t.ok(grants.intakeFor(granted));
+  for (const extras of [{ name: 'web.test' }, { source }]) t.notOk(grants.intakeFor({ ...granted, ...extras }));
 });
