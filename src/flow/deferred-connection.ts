@@ -53,6 +53,7 @@ class AttemptHandler implements ConnectionHandler {
 export abstract class DeferredConnection implements Connection {
   handler: ConnectionHandler = NO_HANDLER;
   private current: Connection | undefined = undefined;
+  private begun = false;
   private open = false;
   private announced = false;
   /** The current attempt is the last: its failure is the handler's. */
@@ -74,8 +75,11 @@ export abstract class DeferredConnection implements Connection {
   /** No further attempt is wanted: stop any timer. */
   protected abstract cancel(): void;
 
+  /** A second start only changes the handler, as when a dialogue hands the connection on. */
   start(handler: ConnectionHandler): void {
     this.handler = handler;
+    if (this.begun) return;
+    this.begun = true;
     this.begin();
   }
 
@@ -171,6 +175,8 @@ export abstract class DeferredConnection implements Connection {
   protected adopt(connection: Connection): void {
     this.attempt(connection);
     if (this.current === connection) this.onAttemptOpen();
+    // Bytes may have come while nobody had room for them.
+    if (this.current === connection) connection.resume();
   }
 
   protected finish(error: PortmuxError | undefined): void {
