@@ -1,7 +1,7 @@
 /**
  * `--forwards FILE`. Its content says whether it is Compose's or libvirt's.
  */
-import { closeSync, openSync, readSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { PortmuxError, toPortmuxError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { decodeText } from '../../base/text-file.js';
@@ -9,17 +9,17 @@ import { printable } from '../../base/untrusted.js';
 import { FileFault, type FileRule } from './file-fault.js';
 import type { Rule } from './rule.js';
 
-/** One byte more than is allowed, at the most, so that a device without end is refused too. */
-function readBounded(path: string): Buffer {
+/** One byte more than is allowed, at the most, so that a device without end is refused too. A FIFO may keep it waiting, while flows go on. */
+async function readBounded(path: string): Promise<Buffer> {
   const bytes = Buffer.alloc(LIMITS.forwardsFileBytes + 1);
-  const fd = openSync(path, 'r');
+  const file = await open(path);
   try {
     let length = 0;
     for (let count = 1; count > 0 && length < bytes.length; length += count)
-      count = readSync(fd, bytes, length, bytes.length - length, null);
+      count = (await file.read(bytes, length, bytes.length - length, null)).bytesRead;
     return bytes.subarray(0, length);
   } finally {
-    closeSync(fd);
+    await file.close();
   }
 }
 
@@ -33,7 +33,7 @@ export async function readForwardsFile(path: string): Promise<Rule[]> {
   const hint = 'It takes a Compose file with ports:, or a libvirt domain or <interface> with <portForward>.';
   let bytes: Buffer;
   try {
-    bytes = readBounded(path);
+    bytes = await readBounded(path);
   } catch (error) {
     const reason = (error as NodeJS.ErrnoException).code === 'ENOENT' ? 'no such file' : toPortmuxError(error).message;
     throw new PortmuxError(
