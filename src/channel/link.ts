@@ -61,7 +61,7 @@ const GUEST_NAME = /^[a-z\d][\w.-]{0,62}$/i;
 
 export function checkGuestName(name: string): void {
   if (GUEST_NAME.test(name)) return;
-  const hint = 'Use up to 63 letters, digits, dots, dashes and underscores, as in db-1.';
+  const hint = 'Use up to 63 letters, digits, dots, dashes and underscores, as in --name db-1 or --guest db-1.';
   throw new PortmuxError('BAD_OPTION', `"${printable(name)}" cannot be a guest's name`, hint);
 }
 

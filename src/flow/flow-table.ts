@@ -62,7 +62,11 @@ export class FlowTable {
       const message = isGuestFull
         ? `the guest "${guest.name}" has its share of ${guest.maxOpen} flows open already`
         : `${this.maxFlows} flows are open already`;
-      const error = new PortmuxError('LIMIT_REACHED', message);
+      const error = new PortmuxError(
+        'LIMIT_REACHED',
+        message,
+        isGuestFull ? 'Raise `ulimit -n` on the host.' : undefined,
+      );
       client.reset(error);
       report(error, destination);
     };

@@ -103,7 +103,7 @@ onBothBackEnds(t, 'a new agent takes over from a frozen one, which does not take
   t.equal((await oldFlow).ending, 'ECONNRESET');
   const flow = await liveFlow(t, port);
   await setup.host.says('cannot restore');
-  t.match((await setup.portmux('ls')).stdout, /failed: .*in use by/, 'the frozen agent still has the reverse port');
+  t.match((await setup.portmux('ls')).stdout, / failed .*in use by/, 'the frozen agent still has the reverse port');
 
   old.child.kill('SIGCONT');
   await old.says('PEER_BUSY');

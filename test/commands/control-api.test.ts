@@ -133,7 +133,7 @@ t.test('/v1/forwards adds, lists and removes', async (t) => {
     body: { code: 'PORT_IN_USE', message: forward.to, hint: /unexpose/ },
   });
   const remove = () => setup.request('DELETE', `/v1/forwards?from=${forward.from}`);
-  t.same(await remove(), info);
+  t.match(await remove(), { status: 200, body: { ...forward, total: 1 } });
   t.match(await remove(), { status: 404, body: { code: 'NO_FORWARD' } });
 });
 

@@ -49,7 +49,9 @@ for (const { from, to, listener, dialer } of DIRECTIONS) {
       t.same(new Set(await Promise.all(flows.map((flow) => ask(flow, 'old')))), new Set(['old']), 'old flows go on');
       t.equal((await readAll(flows.pop().end(bulk))).bytes.length, bulk.length, 'in bulk too');
       const warnings = logOf(setup[role]).filter(({ level }) => level >= 40);
-      t.match(warnings, { length: 1, 0: { code: 'OUT_OF_DESCRIPTORS', hint: /ulimit -n/ } }, 'it is logged once');
+      // A guest's share of the host's descriptors runs out before they all do.
+      const code = role === 'host' && act === 'dial' ? 'LIMIT_REACHED' : 'OUT_OF_DESCRIPTORS';
+      t.match(warnings, { length: 1, 0: { code, hint: /ulimit -n/ } }, 'it is logged once');
 
       await Promise.all(flows.map((flow) => readAll(flow.end())));
       t.equal(await eventually(() => exchange(t, port, 'again').catch(() => undefined)), 'again');

@@ -16,6 +16,7 @@ t.test('the handshake is a plain msgpack map', async (t) => {
     ping: true,
     control: true,
     icmp: true,
+    'open-extras': true,
     portmux: { instance: 'a', ids: 'up' },
   });
 });

@@ -222,7 +222,7 @@ inOwnNetwork(
       const server = await echoServer(t);
       t.match(await pair.setup.exposePort('guest:5432', `host:${server.port}`).ended, {
         code: 1,
-        stderr: /^expose-port: .*vpnkit.*cannot listen in the guest.*\[UNSUPPORTED\]\n.*portmux agent.*\n$/,
+        stderr: /^expose-port: .*vpnkit.*only dials.*\[UNSUPPORTED\]\n.*portmux agent.*\n$/,
       });
       t.strictSame(await pair.setup.json('ls'), []);
       t.equal(await exchange(t, await pair.forward(server.port), 'hello'), 'hello');

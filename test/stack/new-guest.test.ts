@@ -1,13 +1,8 @@
 // What the stack does when it is told that the guest may be another than before.
 import t from 'tap';
 import { MIN_RTO_MS } from '../../src/stack/tcp/round-trip.js';
-import { ethernet, GATEWAY_MAC, GUEST_MAC, hex, ip, join, V4 } from './packets.js';
+import { arpReply, GUEST_MAC, ip, V4 } from './packets.js';
 import { Rig } from './rig.js';
-
-function arpReply(mac) {
-  const message = join(hex('0001 0800 06 04 0002'), hex(mac), ip(V4.guest), hex(GATEWAY_MAC), ip(V4.gateway));
-  return ethernet(0x0806, message, { fromMac: mac });
-}
 
 t.test('a dial that has backed off is repeated soon, to the new MAC address', async (t) => {
   const rig = new Rig();

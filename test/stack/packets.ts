@@ -182,3 +182,8 @@ export function readFrame(frame) {
   if (header.length !== frame.length - 14) throw new Error('a wrong IP length');
   return { ...link, ...header, ...(header.fragment ? {} : readMessage(header, header.body)) };
 }
+
+export function arpReply(mac) {
+  const message = join(hex('0001 0800 06 04 0002'), hex(mac), ip(V4.guest), hex(GATEWAY_MAC), ip(V4.gateway));
+  return ethernet(0x0806, message, { fromMac: mac });
+}

@@ -4,7 +4,7 @@ import { LIMITS } from '../../src/base/limits.js';
 import { MAX_RTO_MS, MIN_RTO_MS } from '../../src/stack/tcp/round-trip.js';
 import { LONE_PROBE_MS, MIN_PROBE_MS } from '../../src/stack/tcp/sender.js';
 import { noise } from '../support/noise.js';
-import { icmp } from './packets.js';
+import { arpReply, GUEST_MAC, icmp } from './packets.js';
 import { ALL_OPTIONS, established, MSS, NO_OPTIONS, Trace } from './trace.js';
 
 /** The first number of the nth segment. */
@@ -245,6 +245,7 @@ t.test('sequence numbers wrap in both directions', async (t) => {
 t.test('when the guest may have been restarted, a silent connection is checked at once, and again soon', async (t) => {
   const tcp = established(t);
   tcp.rig.stack.recheckGuest();
+  tcp.rig.receive(arpReply(GUEST_MAC));
   tcp.expectAfter(MIN_RTO_MS, { seq: 0 });
   tcp.expectAfter(2 * MIN_RTO_MS, { seq: 0 });
   tcp.send({ flags: 'R' });
