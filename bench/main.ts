@@ -1,10 +1,12 @@
 /** `npm run bench`. The report goes to stdout, and progress to stderr. */
+
 import { writeFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { describeMachine } from './machine.js';
 import { measureSuite, type Schedule } from './measure.js';
 import { type Options, parseOptions, USAGE, UsageError } from './options.js';
 import { makePlan } from './plan.js';
+import { renderChart } from './report/chart.js';
 import { renderReport } from './report/markdown.js';
 import { failures, isFault, type Results, type SuiteResult } from './results.js';
 import { Workspace } from './system/workspace.js';
@@ -36,6 +38,7 @@ async function main(args: string[]): Promise<number> {
   if (options.jsonPath !== undefined) {
     writeFileSync(options.jsonPath, `${JSON.stringify(results, undefined, 2)}\n`);
   }
+  if (options.chartPath !== undefined) writeFileSync(options.chartPath, renderChart(results));
   return results.suites.flatMap(failures).some(isFault) ? 1 : 0;
 }
 

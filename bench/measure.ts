@@ -11,10 +11,10 @@ import type { Failure, IdleUsage, Measured, PerEnd, RowResult, SuiteResult } fro
 import type { Row } from './rows.js';
 import type { Deployment, Subject } from './subjects/subject.js';
 import type { Suite } from './suites/suite.js';
-import type { Daemon } from './system/child.js';
 import { cpuSeconds, liveThreadCpuSeconds, residentBytes } from './system/process-tree.js';
 import type { Workspace } from './system/workspace.js';
-import { DEFAULT_CONDITIONS, Testbed } from './testbed.js';
+import { type Conditions, DEFAULT_CONDITIONS, Testbed } from './testbed.js';
+import { gaugeRow, pidsOf, type Trial } from './trials/trial.js';
 
 export const WARM_UP_SECONDS = 1;
 export const IDLE_SECONDS = 3;
@@ -32,12 +32,8 @@ export interface Schedule {
 /** One subject at work. Each `next` does one step, and the last gives the outcome. */
 type Turns<Outcome> = AsyncGenerator<void, Outcome, void>;
 
-function pids(daemons: readonly Daemon[]): number[] {
-  return daemons.map((daemon) => daemon.pid);
-}
-
 function perEnd(deployment: Deployment<unknown>, read: (rootPids: number[]) => number): PerEnd {
-  return { host: read(pids(deployment.hostEnd)), guest: read(pids(deployment.guestEnd)) };
+  return { host: read(pidsOf(deployment, 'host')), guest: read(pidsOf(deployment, 'guest')) };
 }
 
 function toFailure(error: unknown): Failure {
@@ -67,7 +63,7 @@ async function* rowTurns(
   const testbed = await Testbed.create(schedule.workspace, row.conditions);
   try {
     const deployment = await subject.deploy(testbed);
-    const subjectPids = pids([...deployment.hostEnd, ...deployment.guestEnd]);
+    const subjectPids = pidsOf(deployment, 'host', 'guest');
     const runner = await row.load.prepare(testbed, deployment.offer);
     await runChecked(testbed, runner, WARM_UP_SECONDS);
 
@@ -119,25 +115,66 @@ async function measureRow(
   };
 }
 
-async function watchIdle(workspace: Workspace, subject: Subject<unknown>): Promise<IdleUsage | Failure> {
-  const testbed = await Testbed.create(workspace, DEFAULT_CONDITIONS);
+export async function watchIdle(deployment: Deployment<unknown>): Promise<IdleUsage> {
+  await delay(SETTLE_SECONDS * 1000);
+  const before = perEnd(deployment, liveThreadCpuSeconds);
+  await delay(IDLE_SECONDS * 1000);
+  const after = perEnd(deployment, liveThreadCpuSeconds);
+  return {
+    status: 'ok',
+    residentBytes: perEnd(deployment, residentBytes),
+    cpuSeconds: { host: after.host - before.host, guest: after.guest - before.guest },
+  };
+}
+
+async function onTestbed<Outcome>(
+  { workspace }: Schedule,
+  conditions: Conditions,
+  work: (testbed: Testbed) => Promise<Outcome>,
+): Promise<Outcome | Failure> {
+  const testbed = await Testbed.create(workspace, conditions);
   try {
-    const deployment = await subject.deploy(testbed);
-    await delay(SETTLE_SECONDS * 1000);
-    const before = perEnd(deployment, liveThreadCpuSeconds);
-    await delay(IDLE_SECONDS * 1000);
-    const after = perEnd(deployment, liveThreadCpuSeconds);
+    const outcome = await work(testbed);
     testbed.assertRunning();
-    return {
-      status: 'ok',
-      residentBytes: perEnd(deployment, residentBytes),
-      cpuSeconds: { host: after.host - before.host, guest: after.guest - before.guest },
-    };
+    return outcome;
   } catch (error) {
     return toFailure(error);
   } finally {
     await testbed.close();
   }
+}
+
+async function measureTrial(schedule: Schedule, subjects: readonly Subject[], trial: Trial): Promise<RowResult[]> {
+  const outcomes = subjects
+    .filter((subject) => trial.subjects.some(({ name }) => name === subject.name))
+    .map((subject) => ({ subject, rounds: [] as Record<string, number>[], failure: undefined as Failure | undefined }));
+  for (let round = 1; round <= schedule.rounds; round++) {
+    for (const outcome of outcomes.filter(({ failure }) => !failure)) {
+      const { subject, rounds } = outcome;
+      outcome.failure = await onTestbed(schedule, trial.conditions, async (testbed) => {
+        rounds.push(await trial.run(testbed, subject));
+        return undefined;
+      });
+      const figures = Object.entries(rounds.at(-1) ?? {}).map(([key, value]) => `${key} ${formatNumber(value)}`);
+      schedule.progress(
+        `${trial.title}, round ${round}, ${subject.title}: ${outcome.failure?.reason ?? figures.join(', ')}`,
+      );
+    }
+  }
+  return Object.entries(trial.gauges).map(([key, gauge]) => ({
+    ...gaugeRow(trial, key),
+    congestionControl: trial.conditions.congestionControl,
+    seconds: undefined,
+    rateUnit: gauge.unit,
+    lowerIsFaster: !gauge.higherIsBetter,
+    cpuCostUnit: undefined,
+    cells: Object.fromEntries(
+      outcomes.map(({ subject, rounds, failure }) => [
+        subject.name,
+        failure ?? { status: 'ok', rates: rounds.map((figures) => figures[key] as number), cpuCosts: [] },
+      ]),
+    ),
+  }));
 }
 
 /** Watches each subject with its channel up, its forwards listening and no traffic yet. */
@@ -146,9 +183,11 @@ async function measureIdle(
   subjects: readonly Subject<unknown>[],
 ): Promise<Record<string, IdleUsage | Failure>> {
   schedule.progress(`idle: watching for ${IDLE_SECONDS} s`);
+  const watch = (subject: Subject<unknown>): Promise<IdleUsage | Failure> =>
+    onTestbed(schedule, DEFAULT_CONDITIONS, async (testbed) => watchIdle(await subject.deploy(testbed)));
   const watches = subjects
     .filter((subject) => subject.role !== 'baseline')
-    .map(async (subject) => [subject.name, await watchIdle(schedule.workspace, subject)] as const);
+    .map(async (subject) => [subject.name, await watch(subject)] as const);
   return Object.fromEntries(await Promise.all(watches));
 }
 
@@ -158,6 +197,7 @@ export async function measureSuite(schedule: Schedule, suite: Suite<unknown>): P
   const idle = suite.idle ? await measureIdle(schedule, subjects) : undefined;
   const rows: RowResult[] = [];
   for (const row of suite.rows) rows.push(await measureRow(schedule, subjects, row));
+  for (const trial of suite.trials ?? []) rows.push(...(await measureTrial(schedule, subjects as Subject[], trial)));
   const figures = { subjects: subjects.map(({ name, title, role }) => ({ name, title, role })), idle, rows };
   return { name, title, description, ...figures, targets: suite.targets.map((target) => target(figures)) };
 }

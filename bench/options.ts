@@ -14,7 +14,7 @@ function names(things: readonly { readonly name: string }[]): string[] {
 }
 
 function rowNames(suite: Suite<unknown>): string[] {
-  return [...(suite.idle ? [IDLE] : []), ...names(suite.rows)];
+  return [...(suite.idle ? [IDLE] : []), ...names(suite.rows), ...names(suite.trials ?? [])];
 }
 
 function describeSuite(suite: Suite<unknown>): string {
@@ -31,8 +31,9 @@ Measures portmux beside its peers, between network namespaces. Needs Linux and r
   --rows LIST       only these rows, in each suite that has them
   --subjects LIST   only these subjects, likewise
   --rounds N        runs of each subject in each row (default ${DEFAULT_ROUNDS})
-  --seconds N       length of a run (default 2 for iperf3, otherwise 1)
+  --seconds N       length of a run (default 2 for iperf3, 4 over a long link, otherwise 1)
   --json FILE       also write the figures of every round to FILE
+  --chart FILE      also draw the main rows, as SVG
   --help            print this
 
 Suites:
@@ -47,6 +48,7 @@ export interface Options {
   readonly rounds: number;
   readonly seconds: number | undefined;
   readonly jsonPath: string | undefined;
+  readonly chartPath: string | undefined;
 }
 
 export class UsageError extends Error {}
@@ -66,8 +68,13 @@ function parseCount(option: string, text: string | undefined): number | undefine
   return Number(text);
 }
 
+function parsePath(option: string, path: string | undefined): string | undefined {
+  if (path === undefined || existsSync(dirname(path))) return path;
+  throw new UsageError(`${option}: there is no folder ${dirname(path)}`);
+}
+
 type Flags = Partial<
-  Record<'suites' | 'rows' | 'subjects' | 'rounds' | 'seconds' | 'json', string> & { help: boolean }
+  Record<'suites' | 'rows' | 'subjects' | 'rounds' | 'seconds' | 'json' | 'chart', string> & { help: boolean }
 >;
 
 function readFlags(args: string[]): Flags {
@@ -82,6 +89,7 @@ function readFlags(args: string[]): Flags {
         rounds: text,
         seconds: text,
         json: text,
+        chart: text,
         help: { type: 'boolean' },
       },
     }).values;
@@ -99,6 +107,7 @@ function chooseSuites(flags: Flags): Suite<unknown>[] {
     ...suite,
     idle: suite.idle && rows.includes(IDLE),
     rows: suite.rows.filter((row) => rows.includes(row.name)),
+    trials: suite.trials?.filter((trial) => rows.includes(trial.name)),
     subjects: suite.subjects.filter((subject) => subjects.includes(subject.name)),
   }));
   if (!narrowed.some(hasWork)) throw new UsageError('no suite has both one of those rows and one of those subjects');
@@ -107,14 +116,12 @@ function chooseSuites(flags: Flags): Suite<unknown>[] {
 
 export function parseOptions(args: string[]): Options {
   const flags = readFlags(args);
-  if (flags.json !== undefined && !existsSync(dirname(flags.json))) {
-    throw new UsageError(`--json: there is no folder ${dirname(flags.json)}`);
-  }
   return {
     help: flags.help ?? false,
     suites: chooseSuites(flags),
     rounds: parseCount('--rounds', flags.rounds) ?? DEFAULT_ROUNDS,
     seconds: parseCount('--seconds', flags.seconds),
-    jsonPath: flags.json,
+    jsonPath: parsePath('--json', flags.json),
+    chartPath: parsePath('--chart', flags.chart),
   };
 }

@@ -5,6 +5,8 @@ import { NAMESPACE_PROGRAMS, Namespace } from './system/namespace.js';
 import { missingPrograms } from './system/programs.js';
 import { CONGESTION_CONTROL_SYSCTL } from './testbed.js';
 
+const TRIAL_PROGRAMS: readonly string[] = ['iperf3', 'nginx', 'wrk'];
+
 export interface Plan {
   readonly suites: readonly Suite<unknown>[];
   readonly leftOut: readonly string[];
@@ -51,7 +53,8 @@ export async function makePlan(chosen: readonly Suite<unknown>[]): Promise<Plan>
       if (admit(row.title, lack(row.load.missing()) ?? (await refusal(row.conditions.congestionControl))))
         rows.push(row);
     }
-    suites.push({ ...suite, subjects, rows });
+    const trials = suite.trials?.filter((trial) => admit(trial.title, lack(missingPrograms(TRIAL_PROGRAMS))));
+    suites.push({ ...suite, subjects, rows, trials });
   }
   if (!suites.some(hasWork)) throw new Error(['nothing is left to measure', ...leftOut].join('\n'));
   return { suites: suites.filter(hasWork), leftOut: [...leftOut] };

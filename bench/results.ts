@@ -25,7 +25,7 @@ export interface SuiteResult extends Figures {
 export interface Verdict {
   readonly target: string;
   readonly measured: number | undefined;
-  readonly unit: '×' | 'MB' | 'ms';
+  readonly unit: string;
   /** A target is not measured when a subject that it needs was left out, stalled or failed. */
   readonly outcome: 'met' | 'missed' | 'not measured';
   readonly notes: readonly string[];
@@ -67,7 +67,8 @@ export interface RowResult {
   readonly name: string;
   readonly title: string;
   readonly congestionControl: string;
-  readonly seconds: number;
+  /** Of one run; absent for a trial's figures. */
+  readonly seconds: number | undefined;
   readonly rateUnit: string;
   readonly lowerIsFaster: boolean;
   /** Absent where the subjects have no lasting processes to watch. */
@@ -81,8 +82,8 @@ export interface Measured {
   /** One for each round. */
   readonly rates: readonly number[];
   readonly cpuCosts: readonly number[];
-  /** Straight after the last round. */
-  readonly residentBytes: PerEnd;
+  /** Straight after the last round; absent for a trial's figures. */
+  readonly residentBytes?: PerEnd;
 }
 
 export function median(values: readonly number[]): number {

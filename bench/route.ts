@@ -13,11 +13,16 @@ export const IPERF3_SERVICE: Service = { serverPort: 5201, forwardedPort: 5201 }
 export const HTTP_SERVICE: Service = { serverPort: 80, forwardedPort: 8080 };
 export const SERVICES: readonly Service[] = [IPERF3_SERVICE, HTTP_SERVICE];
 
+export interface Place {
+  readonly address: string;
+  readonly port: number;
+}
+
 export interface Route {
   readonly client: AnyNamespace;
   readonly server: AnyNamespace;
   /** Where the servers listen. */
   readonly serverAddress: string;
   /** What a client dials to reach a service. */
-  entrance(service: Service): { readonly address: string; readonly port: number };
+  entrance(service: Service): Place;
 }

@@ -29,11 +29,10 @@ export const bulkUp: Row = row('up', 'bulk up', bulk('up'));
 export const bulkDown: Row = row('down', 'bulk down', bulk('down'));
 export const bulkUpBbr: Row = row('up-bbr', 'bulk up, BBR', bulk('up'), { congestionControl: 'bbr' });
 
-export const REQUEST_ROWS: readonly Row[] = [
-  row('requests-1', '1 connection', requests(1)),
-  row('requests-64', '64 connections', requests(64)),
-  row('connections', 'new connections', newConnections(16)),
-];
+export const requestsOnOne: Row = row('requests-1', '1 connection', requests(1));
+export const requestsOnMany: Row = row('requests-64', '64 connections', requests(64));
+export const connections: Row = row('connections', 'new connections', newConnections(16));
+export const REQUEST_ROWS: readonly Row[] = [requestsOnOne, requestsOnMany, connections];
 
 /** Both directions at one MTU. At the default MTU they keep their names, so `--rows up` finds them in every suite. */
 export function bulkRowsAt(mtu: number, skips: readonly SubjectLabel[] = []): Row[] {

@@ -1,6 +1,7 @@
 /** The kinds of promise that a suite can make for portmux, and whether its figures bear them out. */
 import { type End, type Figures, median, type RowResult, ratio, type SubjectLabel, type Verdict } from './results.js';
-import type { Row } from './rows.js';
+
+type RowLabel = Pick<RowResult, 'name' | 'title'>;
 
 export type Target = (figures: Figures) => Verdict;
 
@@ -9,7 +10,7 @@ function outcome(measured: number | undefined, isMet: (value: number) => boolean
   return isMet(measured) ? 'met' : 'missed';
 }
 
-function resultOf(figures: Figures, row: Row<unknown>): RowResult | undefined {
+function resultOf(figures: Figures, row: RowLabel): RowResult | undefined {
   return figures.rows.find(({ name }) => name === row.name);
 }
 
@@ -24,7 +25,7 @@ function absences(result: RowResult | undefined, subjects: readonly SubjectLabel
 }
 
 /** Given several peers, it holds the product against the fastest of those that have a figure. */
-export function faster(row: Row<unknown>, product: SubjectLabel, factor: number, ...peers: SubjectLabel[]): Target {
+export function faster(row: RowLabel, product: SubjectLabel, factor: number, ...peers: SubjectLabel[]): Target {
   const titles = peers.map((peer) => peer.title).join(', ');
   const target = `${row.title}: ${product.title} ≥ ${factor}× ${peers.length > 1 ? `the best of ${titles}` : titles}`;
   return (figures) => {
@@ -41,15 +42,34 @@ export function faster(row: Row<unknown>, product: SubjectLabel, factor: number,
   };
 }
 
-/** For a row whose figures are milliseconds. */
-export function quickerThan(row: Row<unknown>, product: SubjectLabel, limitMs: number): Target {
-  const target = `${row.title}: ${product.title} < ${limitMs} ms`;
+function medianOf(figures: Figures, row: RowLabel, subject: SubjectLabel): number | undefined {
+  const cell = resultOf(figures, row)?.cells[subject.name];
+  return cell?.status === 'ok' ? median(cell.rates) : undefined;
+}
+
+function bounded(sign: string, holds: (value: number, bound: number) => boolean) {
+  return (row: RowLabel, product: SubjectLabel, bound: number, unit: string): Target =>
+    (figures) => {
+      const measured = medianOf(figures, row, product);
+      return {
+        target: `${row.title}: ${product.title} ${sign} ${bound} ${unit}`,
+        measured,
+        unit,
+        outcome: outcome(measured, (value) => holds(value, bound)),
+        notes: absences(resultOf(figures, row), [product]),
+      };
+    };
+}
+
+export const under = bounded('<', (value, bound) => value < bound);
+export const atLeast = bounded('≥', (value, bound) => value >= bound);
+
+export function growsAtMost(small: RowLabel, large: RowLabel, product: SubjectLabel, factor: number): Target {
+  const target = `${large.title}: ≤ ${factor}× that of a tenth as many`;
   return (figures) => {
-    const result = resultOf(figures, row);
-    const cell = result?.cells[product.name];
-    const measured = cell?.status === 'ok' ? median(cell.rates) : undefined;
-    const notes = absences(result, [product]);
-    return { target, measured, unit: 'ms', outcome: outcome(measured, (value) => value < limitMs), notes };
+    const [before, after] = [small, large].map((row) => medianOf(figures, row, product));
+    const measured = before === undefined || after === undefined ? undefined : after / before;
+    return { target, measured, unit: '×', outcome: outcome(measured, (value) => value <= factor), notes: [] };
   };
 }
 

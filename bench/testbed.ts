@@ -14,7 +14,7 @@ import { findInTree } from './system/process-tree.js';
 import { program } from './system/programs.js';
 import type { Workspace } from './system/workspace.js';
 
-const READY_TIMEOUT_MS = 10_000;
+const READY_TIMEOUT_MS = 30_000;
 const READY_POLL_MS = 10;
 
 export const CONGESTION_CONTROL_SYSCTL = 'net.ipv4.tcp_congestion_control';
@@ -27,10 +27,22 @@ export interface Conditions {
   readonly congestionControl: string;
   /** Of the guest's NIC, for the subjects that give it one. */
   readonly mtu: number;
+  /** Of the channel, for the subjects that have it on a network. */
+  readonly roundTripMs: number;
+  /** Whether iperf3's port is forwarded for UDP as well. */
+  readonly forwardsUdp: boolean;
+  /** More options for portmux's host. */
+  readonly hostOptions: readonly string[];
 }
 
 /** Reno is always allowed, and unlike BBR it does not pace, which would hide the differences between subjects. */
-export const DEFAULT_CONDITIONS: Conditions = { congestionControl: 'reno', mtu: 1500 };
+export const DEFAULT_CONDITIONS: Conditions = {
+  congestionControl: 'reno',
+  mtu: 1500,
+  roundTripMs: 0,
+  forwardsUdp: false,
+  hostOptions: [],
+};
 
 export class Testbed {
   readonly workspace: Workspace;
@@ -38,6 +50,9 @@ export class Testbed {
   readonly host: Namespace;
   readonly guest: Namespace;
   readonly folder: string;
+  /** Where a subject has its channel and its control API, if they are Unix sockets. */
+  readonly channelPath: string;
+  readonly controlPath: string;
   readonly #daemons = new Set<Daemon>();
   readonly #namespaces: AnyNamespace[];
   #logCount = 0;
@@ -49,6 +64,8 @@ export class Testbed {
     this.guest = guest;
     this.#namespaces = [host, guest];
     this.folder = workspace.privateFolder();
+    this.channelPath = this.path('channel.sock');
+    this.controlPath = this.path('control.sock');
   }
 
   /** The caller closes it. */
@@ -135,6 +152,11 @@ export class Testbed {
 
   waitForDefaultRoute(namespace: AnyNamespace): Promise<void> {
     return this.#waitForListing('a default route', namespace, ['route'], 'default via');
+  }
+
+  /** Gives the first group of the pattern, once the process has printed it. */
+  waitForOutput(daemon: Daemon, pattern: RegExp): Promise<string> {
+    return this.#waitFor(`the line ${pattern}`, async () => pattern.exec(daemon.output())?.[1]);
   }
 
   async close(): Promise<void> {

@@ -1,4 +1,4 @@
-/** Bulk TCP: one iperf3 connection, counted where the bytes arrive. */
+/** One iperf3 flow, TCP or UDP, counted where the bytes arrive. */
 import { IPERF3_SERVICE, type Route } from '../route.js';
 import { lastLines, type Output } from '../system/child.js';
 import { missingPrograms, program, programVersion } from '../system/programs.js';
@@ -35,7 +35,13 @@ function readWork(output: Output, seconds: number): Work {
 }
 
 /** Each run has a server of its own: one that is still winding up the last test turns the next away. */
-async function transfer(testbed: Testbed, route: Route, direction: Direction, seconds: number): Promise<Work> {
+export async function transfer(
+  testbed: Testbed,
+  route: Route,
+  direction: Direction,
+  seconds: number,
+  more: readonly string[] = [],
+): Promise<Work> {
   const iperf3 = testbed.workspace.runnable(program('iperf3'));
   const { serverPort } = IPERF3_SERVICE;
   const server = testbed.start(route.server, {
@@ -51,6 +57,7 @@ async function transfer(testbed: Testbed, route: Route, direction: Direction, se
       `--time=${seconds}`,
       `--interval=${SLICE_SECONDS}`,
       '--json',
+      ...more,
     ];
     if (direction === 'down') options.push('--reverse');
     return readWork(await runClient(route, { name: 'iperf3', argv: [iperf3, ...options] }, seconds), seconds);
@@ -66,5 +73,18 @@ export function bulk(direction: Direction): Load {
     missing: () => missingPrograms(['iperf3']),
     versions: async () => [await programVersion('iperf3', '--version', /iperf (\S+)/)],
     prepare: async (testbed, route) => (seconds) => transfer(testbed, route, direction, seconds),
+  };
+}
+
+/** The sender does not hold back, so most may be dropped. Only those that arrive count. */
+export function datagrams(sizeBytes: number): Load {
+  const options = ['--udp', '--bitrate=0', `--length=${sizeBytes}`];
+  return {
+    ...bulk('up'),
+    unit: { rate: 'datagrams/s', cpuCost: { name: 'µs/datagram', scale: 1e6 } },
+    prepare: async (testbed, route) => async (seconds) => {
+      const { rate, count } = await transfer(testbed, route, 'up', seconds, options);
+      return { rate: (rate * 1e9) / 8 / sizeBytes, count: count / sizeBytes };
+    },
   };
 }

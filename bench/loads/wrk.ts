@@ -2,7 +2,7 @@
 import { HTTP_SERVICE } from '../route.js';
 import { lastLines, type Output } from '../system/child.js';
 import { missingPrograms, program, programVersion } from '../system/programs.js';
-import { assertProgress, type Load, runClient, SLICE_SECONDS, type Unit, type Work } from './load.js';
+import { assertProgress, type Load, runClient, SLICE_SECONDS, type Unit } from './load.js';
 import { startNginx } from './nginx.js';
 
 /**
@@ -18,19 +18,20 @@ function done(summary, latency, rates)
   end
   local errors = summary.errors
   io.write(string.format(
-    '{"requests":%d,"durationUs":%d,"busySlices":%d,"errors":{"connect":%d,"read":%d,"write":%d,"timeout":%d,"status":%d}}\\n',
-    summary.requests, summary.duration, slices, errors.connect, errors.read, errors.write, errors.timeout, errors.status))
+    '{"requests":%d,"durationUs":%d,"p99Us":%d,"busySlices":%d,"errors":{"connect":%d,"read":%d,"write":%d,"timeout":%d,"status":%d}}\\n',
+    summary.requests, summary.duration, latency:percentile(99), slices, errors.connect, errors.read, errors.write, errors.timeout, errors.status))
 end
 `;
 
 interface WrkReport {
   readonly requests: number;
   readonly durationUs: number;
+  readonly p99Us: number;
   readonly busySlices: number;
   readonly errors: Readonly<Record<string, number>>;
 }
 
-function readWork(output: Output, seconds: number): Work {
+function readReport(output: Output, seconds: number): WrkReport {
   const line = /^\{.*\}$/m.exec(output.stdout)?.[0];
   if (!output.succeeded || line === undefined) throw new Error(`wrk: ${lastLines(output.stdout + output.stderr)}`);
   const report = JSON.parse(line) as WrkReport;
@@ -38,10 +39,14 @@ function readWork(output: Output, seconds: number): Work {
   if (errors.length > 0)
     throw new Error(`wrk counted errors: ${errors.map(([kind, count]) => `${kind} ${count}`).join(', ')}`);
   assertProgress(seconds - report.busySlices * SLICE_SECONDS, seconds);
-  return { rate: report.requests / (report.durationUs / 1e6), count: report.requests };
+  return report;
 }
 
-function wrkLoad(unit: Unit, options: readonly string[]): Load {
+function perSecond({ requests, durationUs }: WrkReport): number {
+  return requests / (durationUs / 1e6);
+}
+
+function wrkLoad(unit: Unit, options: readonly string[], figure: (report: WrkReport) => number = perSecond): Load {
   return {
     unit,
     defaultSeconds: 1,
@@ -61,7 +66,8 @@ function wrkLoad(unit: Unit, options: readonly string[]): Load {
           ...options,
           `http://${address}:${port}/`,
         ];
-        return readWork(await runClient(route, { name: 'wrk', argv: [wrk, ...args] }, seconds), seconds);
+        const report = readReport(await runClient(route, { name: 'wrk', argv: [wrk, ...args] }, seconds), seconds);
+        return { rate: figure(report), count: report.requests };
       };
     },
   };
@@ -79,3 +85,10 @@ export function newConnections(atOnce: number): Load {
     '--header=Connection: close',
   ]);
 }
+
+/** The time within which 99 in 100 requests on one connection are answered. */
+export const slowRequests: Load = wrkLoad(
+  { rate: 'ms', lowerIsFaster: true },
+  ['--connections=1'],
+  ({ p99Us }) => p99Us / 1000,
+);

@@ -1,11 +1,9 @@
 /** The programs that take a VM's frames from a socket, all behind the same feeder, whose CPU time is nobody's. */
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
-import { buildSync } from 'esbuild';
+
 import { PORTMUX_BUILD } from '../subjects/portmux.js';
 import { stageBundle } from '../system/bundle.js';
 import type { Command } from '../system/child.js';
+import { ownProgram } from '../system/own-programs.js';
 import { asTapUser } from '../system/privileges.js';
 import { program } from '../system/programs.js';
 import type { Testbed } from '../testbed.js';
@@ -22,22 +20,13 @@ interface Server extends Omit<Network, 'attach'> {
   command(testbed: Testbed, socket: string): Command;
 }
 
-/** Beside portmux's bundle, where it finds koffi. */
-function stageFeeder({ workspace }: Testbed): [node: string, program: string] {
-  const [node] = stageBundle(workspace);
-  const outfile = join(workspace.root, 'feeder.cjs');
-  const entryPoints = [fileURLToPath(new URL('feeder.ts', import.meta.url))];
-  if (!existsSync(outfile)) buildSync({ entryPoints, outfile, bundle: true, platform: 'node', external: ['koffi'] });
-  return [node, outfile];
-}
-
 async function attach(testbed: Testbed, { network, command }: Server): Promise<Attachment> {
   const { host, guest, conditions } = testbed;
   const socket = testbed.path('frames.sock');
   const server = testbed.start(host, command(testbed, socket));
   await testbed.waitForUnixListener(host, socket);
   testbed.launch(
-    asTapUser(guest, { name: 'the feeder', argv: [...stageFeeder(testbed), DEVICE, socket], capability: 'net_admin' }),
+    asTapUser(guest, { ...ownProgram(testbed.workspace, 'feeder', DEVICE, socket), capability: 'net_admin' }),
   );
   await testbed.waitForInterface(guest, DEVICE);
   await testbed.waitForUnixConnection(guest, socket);
@@ -64,7 +53,7 @@ export const portmuxVm: Network = fed({
       'host',
       `--vm=unix:${socket}`,
       `--mtu=${testbed.conditions.mtu}`,
-      `--control=${testbed.path('control.sock')}`,
+      `--control=${testbed.controlPath}`,
     ],
   }),
 });

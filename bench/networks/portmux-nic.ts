@@ -13,8 +13,13 @@ async function attach(testbed: Testbed, published: readonly Service[]): Promise<
     name: `portmux ${verb}`,
     argv: [...stageBundle(testbed.workspace), verb, ...args],
   });
-  const channel = testbed.path('channel.sock');
-  const hostOptions = ['--outbound', `--control=${testbed.path('control.sock')}`, ...publishOptions(published)];
+  const channel = testbed.channelPath;
+  const hostOptions = [
+    '--outbound',
+    `--control=${testbed.controlPath}`,
+    ...publishOptions(published),
+    ...conditions.hostOptions,
+  ];
 
   const hostEnd = testbed.start(host, command('host', `--listen=unix:${channel}`, ...hostOptions));
   await testbed.waitForUnixListener(host, channel);

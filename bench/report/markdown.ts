@@ -63,13 +63,13 @@ function showRatio(value: number | undefined): string {
 }
 
 function setUp({ machine, rounds, suites }: Results): string[] {
-  const rows = suites.flatMap((suite) => suite.rows);
+  const rows = suites.flatMap((suite) => suite.rows).filter((row) => row.seconds !== undefined);
   const usual = DEFAULT_CONDITIONS.congestionControl;
   const exceptions = rows
     .filter((row) => row.congestionControl !== usual)
     .map((row) => `; ${row.congestionControl} in "${row.title}"`);
-  const runLengths = new Set(rows.map((row) => `${row.seconds} s for ${row.lowerIsFaster ? row.title : row.rateUnit}`));
-  const schedule = `rounds: ${rounds}, after ${WARM_UP_SECONDS} s of warm-up; a run lasts ${[...runLengths].join(', ')}`;
+  const runLengths = [...new Set(rows.map((row) => row.seconds))].sort();
+  const schedule = `rounds: ${rounds}, after ${WARM_UP_SECONDS} s of warm-up; a run lasts ${runLengths.join(', ')} s`;
   return list('## Set-up', [
     `${machine.date.slice(0, 10)}: ${machine.processor}, ${machine.cores} cores, ${formatNumber(machine.memoryBytes / 1e9)} GB`,
     `${machine.kernel}; net.core.wmem_max ${machine.maxSocketBufferBytes ?? 'unknown'}; everything runs as uid ${ORDINARY_USER_ID}`,
@@ -84,7 +84,7 @@ function speed({ subjects, rows }: Figures): string[] {
     `${row.title} (${row.rateUnit})`,
     ...subjects.map(({ name }) => showCell(row.cells[name], showRates)),
   ];
-  return table('Speed', 'Median (lowest–highest).', ['', ...titles(subjects)], rows.map(line));
+  return table('Figures', 'Median (lowest–highest).', ['', ...titles(subjects)], rows.map(line));
 }
 
 function ratios({ subjects, rows }: Figures): string[] {
@@ -93,9 +93,11 @@ function ratios({ subjects, rows }: Figures): string[] {
   return products.flatMap((product) =>
     table(
       `Ratios: ${product.title}`,
-      `Its speed divided by each other subject's, by their medians. Above 1, ${product.title} is faster.`,
+      `Its speed divided by each other subject's, by their medians. Above 1, ${product.title} is better.`,
       ['', ...titles(others)],
-      rows.map((row) => [row.title, ...others.map((other) => showRatio(ratio(row, product.name, other.name)))]),
+      rows
+        .map((row) => [row.title, ...others.map((other) => showRatio(ratio(row, product.name, other.name)))])
+        .filter(([, ...cells]) => cells.some((cell) => cell !== NO_FIGURE)),
     ),
   );
 }
@@ -117,7 +119,11 @@ function footprint(figures: Figures): string[] {
     idle === undefined ? [] : [[label, ...subjects.map(({ name }) => showCell(idle[name], show))]];
   const afterLine = (row: RowResult): string[] => [
     `after ${row.title} (MB)`,
-    ...subjects.map(({ name }) => showCell(row.cells[name], (cell: Measured) => showEnds(cell.residentBytes, 1e6))),
+    ...subjects.map(({ name }) =>
+      showCell(row.cells[name], ({ residentBytes }: Measured) =>
+        residentBytes ? showEnds(residentBytes, 1e6) : NO_FIGURE,
+      ),
+    ),
   ];
   return table(
     'Resident memory and idle CPU',

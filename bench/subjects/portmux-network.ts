@@ -1,5 +1,7 @@
 /** `portmux host` and `portmux agent` on a network address, over a veth pair, with default settings: resuming is on. */
+
 import { randomBytes } from 'node:crypto';
+import { overRoundTrip } from '../delay.js';
 import { SERVICES } from '../route.js';
 import { stageBundle } from '../system/bundle.js';
 import { type Command, run } from '../system/child.js';
@@ -25,21 +27,22 @@ async function makeCertificate(testbed: Testbed): Promise<[string[], string[]]> 
 
 async function deploy(testbed: Testbed, scheme: Scheme): Promise<Deployment> {
   await joinByVeth([testbed.host, `${HOST_ADDRESS}/30`], [testbed.guest, `${GUEST_ADDRESS}/30`]);
-  const env = { PORTMUX_TOKEN: randomBytes(32).toString('hex'), PORTMUX_CONTROL: testbed.path('control.sock') };
+  const env = { PORTMUX_TOKEN: randomBytes(32).toString('hex'), PORTMUX_CONTROL: testbed.controlPath };
   const command = (verb: string, ...args: string[]): Command => ({
     name: `portmux ${verb}`,
     argv: [...stageBundle(testbed.workspace), verb, ...args],
     env,
   });
-  const address = `${scheme}://${HOST_ADDRESS}:${CHANNEL_PORT}`;
+  const addressAt = (port: number): string => `${scheme}://${HOST_ADDRESS}:${port}`;
   const [listening, connecting] = scheme === 'tls' ? await makeCertificate(testbed) : [[], []];
 
   const host = testbed.start(
     testbed.host,
-    command('host', `--listen=${address}`, ...listening, ...publishOptions(SERVICES)),
+    command('host', `--listen=${addressAt(CHANNEL_PORT)}`, ...listening, ...publishOptions(SERVICES)),
   );
   await testbed.waitForPort(testbed.host, CHANNEL_PORT);
-  const agent = testbed.start(testbed.guest, command('agent', `--connect=${address}`, ...connecting));
+  const { port } = await overRoundTrip(testbed, testbed.host, { address: HOST_ADDRESS, port: CHANNEL_PORT });
+  const agent = testbed.start(testbed.guest, command('agent', `--connect=${addressAt(port)}`, ...connecting));
   // A reverse forward is there only once the agent is.
   await run(testbed.host.asOrdinaryUser(command('expose', 'guest:0', 'host:9')));
   const status = await run(testbed.host.asOrdinaryUser(command('status', '--json')));

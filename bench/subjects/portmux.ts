@@ -1,7 +1,7 @@
 /** `portmux host` and `portmux agent` from dist/, over a Unix socket, with default settings. */
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { SERVICES, type Service } from '../route.js';
+import { IPERF3_SERVICE, SERVICES, type Service } from '../route.js';
 import { BUNDLE, CHECKOUT, stageBundle } from '../system/bundle.js';
 import { type Command, run } from '../system/child.js';
 import type { Testbed } from '../testbed.js';
@@ -20,12 +20,15 @@ async function deploy(testbed: Testbed, backEnd: BackEnd): Promise<Deployment> {
     argv: [...bundle, verb, ...args],
     env: { PORTMUX_IO: backEnd },
   });
-  const channel = testbed.path('channel.sock');
-  const control = testbed.path('control.sock');
+  const channel = testbed.channelPath;
+  const control = testbed.controlPath;
+  const { forwardsUdp, hostOptions } = testbed.conditions;
+  const options = [...publishOptions(SERVICES), ...hostOptions];
+  if (forwardsUdp) options.push('-u', `${IPERF3_SERVICE.forwardedPort}:${IPERF3_SERVICE.serverPort}`);
 
   const host = testbed.start(
     testbed.host,
-    command('host', '--listen', `unix:${channel}`, '--control', control, ...publishOptions(SERVICES)),
+    command('host', '--listen', `unix:${channel}`, '--control', control, ...options),
   );
   await testbed.waitForUnixListener(testbed.host, channel);
   const agent = testbed.start(testbed.guest, command('agent', '--connect', `unix:${channel}`));

@@ -1,4 +1,5 @@
 /** `ssh -L` to an sshd in the guest, over a veth pair. */
+import { overRoundTrip } from '../delay.js';
 import { LOOPBACK, SERVICES } from '../route.js';
 import { missingPrograms, program, programVersion } from '../system/programs.js';
 import { prepareSshLogin } from '../system/ssh-login.js';
@@ -28,9 +29,10 @@ async function deploy(testbed: Testbed): Promise<Deployment> {
     passwdPath,
   });
   await testbed.waitForPort(testbed.guest, SSH_PORT);
+  const { port } = await overRoundTrip(testbed, testbed.guest, { address: GUEST_ADDRESS, port: SSH_PORT });
   const client = testbed.start(testbed.host, {
     name: 'ssh',
-    argv: [program('ssh'), '-N', '-F', clientConfig, '-p', String(SSH_PORT), ...forwards, GUEST_ADDRESS],
+    argv: [program('ssh'), '-N', '-F', clientConfig, '-p', String(port), ...forwards, GUEST_ADDRESS],
   });
   return { offer: await forwardedRoute(testbed), hostEnd: [client], guestEnd: [server] };
 }

@@ -3,7 +3,7 @@
  *
  * Both ends are given a path for every socket: a number, or an option left out, means a vsock port of the machine.
  */
-import { LOOPBACK, SERVICES, type Service } from '../route.js';
+import { IPERF3_SERVICE, LOOPBACK, SERVICES, type Service } from '../route.js';
 import { goProgramVersion, missingPrograms, program } from '../system/programs.js';
 import { sendJson } from '../system/unix-http.js';
 import type { Testbed } from '../testbed.js';
@@ -11,9 +11,10 @@ import { type Deployment, forwardedRoute, type Subject } from './subject.js';
 
 const FORWARDER = 'vpnkit-forwarder';
 
-function expose(socketPath: string, service: Service): Promise<void> {
+/** portmux has the same route. */
+export function expose(socketPath: string, service: Service, proto: 'tcp' | 'udp' = 'tcp'): Promise<void> {
   return sendJson(socketPath, 'PUT', '/forwards/expose/port', {
-    proto: 'tcp',
+    proto,
     out_ip: LOOPBACK,
     out_port: service.forwardedPort,
     in_ip: LOOPBACK,
@@ -23,8 +24,8 @@ function expose(socketPath: string, service: Service): Promise<void> {
 
 async function deploy(testbed: Testbed): Promise<Deployment> {
   const forwarder = testbed.workspace.runnable(program(FORWARDER));
-  const channel = testbed.path('channel.sock');
-  const control = testbed.path('host-control.sock');
+  const channel = testbed.channelPath;
+  const control = testbed.controlPath;
 
   const host = testbed.start(testbed.host, {
     name: `the host's ${FORWARDER}`,
@@ -38,6 +39,7 @@ async function deploy(testbed: Testbed): Promise<Deployment> {
   await testbed.waitForUnixConnection(testbed.guest, channel);
   await testbed.waitForUnixListener(testbed.host, control);
   for (const service of SERVICES) await expose(control, service);
+  if (testbed.conditions.forwardsUdp) await expose(control, IPERF3_SERVICE, 'udp');
   return { offer: await forwardedRoute(testbed), hostEnd: [host], guestEnd: [guest] };
 }
 

@@ -5,13 +5,13 @@ import { pasta } from '../networks/pasta.js';
 import { portmuxNic } from '../networks/portmux-nic.js';
 import { portmuxRun } from '../networks/portmux-run.js';
 import { slirp4netns } from '../networks/slirp4netns.js';
-import { bulkRowsAt, bulkUpBbr, REQUEST_ROWS } from '../rows.js';
+import { bulkRowsAt, bulkUpBbr, connections, REQUEST_ROWS, requestsOnMany } from '../rows.js';
 import { noProxyOutbound } from '../subjects/no-proxy.js';
 import { faster } from '../targets.js';
 import type { Suite } from './suite.js';
 
 const smallFrames = bulkRowsAt(1500);
-const largeFrames = bulkRowsAt(65520, [noProxyOutbound]);
+const largeFrames = bulkRowsAt(65520);
 
 export const outbound: Suite = {
   name: 'outbound',
@@ -27,10 +27,15 @@ export const outbound: Suite = {
   idle: true,
   targets: [
     ...smallFrames.flatMap((row) => [
-      faster(row, portmuxRun, 6, slirp4netns),
-      faster(row, portmuxRun, 6, gvproxy),
-      faster(row, portmuxRun, 3, pasta),
+      faster(row, portmuxRun, 10, slirp4netns),
+      faster(row, portmuxRun, 10, gvproxy),
+      faster(row, portmuxRun, 4, pasta),
+      faster(row, portmuxNic, 10, gvproxy),
     ]),
-    ...largeFrames.map((row) => faster(row, portmuxRun, 1, slirp4netns, pasta, gvproxy)),
+    ...largeFrames.flatMap((row) => [
+      faster(row, portmuxRun, 1.2, slirp4netns, pasta, gvproxy),
+      faster(row, portmuxNic, 2, gvproxy),
+    ]),
+    ...[requestsOnMany, connections].map((row) => faster(row, portmuxRun, 1, slirp4netns)),
   ],
 };

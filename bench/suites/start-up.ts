@@ -4,7 +4,7 @@ import { pasta } from '../networks/pasta.js';
 import { portmuxRun } from '../networks/portmux-run.js';
 import { row } from '../rows.js';
 import type { Command } from '../system/child.js';
-import { quickerThan } from '../targets.js';
+import { under } from '../targets.js';
 import type { Suite } from './suite.js';
 
 const MAX_START_UP_MS = 500;
@@ -19,5 +19,5 @@ export const startUp: Suite<Command> = {
   subjects: [portmuxRun, pasta].map(startUpOf),
   rows: [runTrue],
   idle: false,
-  targets: [quickerThan(runTrue, portmuxRun, MAX_START_UP_MS)],
+  targets: [under(runTrue, portmuxRun, MAX_START_UP_MS, 'ms')],
 };

@@ -3,6 +3,7 @@ import type { Route } from '../route.js';
 import type { Row } from '../rows.js';
 import type { Subject } from '../subjects/subject.js';
 import type { Target } from '../targets.js';
+import type { Trial } from '../trials/trial.js';
 
 /** `Offer` is what each subject gives to the rows' loads. */
 export interface Suite<Offer = Route> {
@@ -14,12 +15,14 @@ export interface Suite<Offer = Route> {
   /** In the order of the report's columns. */
   readonly subjects: readonly Subject<Offer>[];
   readonly rows: readonly Row<Offer>[];
+  /** Only where the subjects offer a route. */
+  readonly trials?: readonly Trial[] | undefined;
   /** Whether the subjects are also watched with no traffic. */
   readonly idle: boolean;
   readonly targets: readonly Target[];
 }
 
 /** Whether a suite that has lost some subjects or rows still measures anything. */
-export function hasWork({ subjects, rows, idle }: Suite<unknown>): boolean {
-  return subjects.length > 0 && (rows.length > 0 || idle);
+export function hasWork({ subjects, rows, trials = [], idle }: Suite<unknown>): boolean {
+  return subjects.length > 0 && (rows.length + trials.length > 0 || idle);
 }

@@ -6,7 +6,7 @@ import type { Workspace } from './workspace.js';
 
 export const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
 export const BUNDLE = 'dist/portmux.cjs';
-/** A bundle holds every dependency but koffi and its prebuilt binaries. */
+/** Of the packages that stay outside the bundle, only koffi is needed to carry flows. */
 const RUNTIME_FOLDERS: readonly string[] = ['dist', 'node_modules/koffi', 'node_modules/@koromix'];
 
 /** The start of a command line that runs a bundle. The checkout may be closed to the ordinary user, so it is a copy. */

@@ -107,7 +107,11 @@ export class Daemon {
   assertRunning(): void {
     if (running.has(this.#child)) return;
     const cause = this.#child.signalCode ?? `exit code ${this.#child.exitCode}`;
-    throw new Error(`${this.#name} ended with ${cause}: ${lastLines(readFileSync(this.#logPath, 'utf8'))}`);
+    throw new Error(`${this.#name} ended with ${cause}: ${lastLines(this.output())}`);
+  }
+
+  output(): string {
+    return readFileSync(this.#logPath, 'utf8');
   }
 
   stop(): Promise<void> {

@@ -23,6 +23,8 @@ export const LIMITS = {
   channelBacklogBytes: 16 * MiB,
   /** Open streams of one channel, and flows of one process. Above any common descriptor limit's worth of clients. */
   maxFlows: 100_000,
+  /** Bytes that wait in one process's memory, for all its flows. Beyond them, new flows are refused. */
+  maxMemoryBytes: 256 * MiB,
   /** Streams that wait for a library user's `accept()`. Each may hold a first window. */
   unacceptedStreams: 16_384,
   /** Datagrams that one UDP flow may hold while its way is blocked. More are dropped, as a router would. */

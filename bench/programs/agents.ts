@@ -1,0 +1,18 @@
+/** `agents SOCKET COUNT` connects that many agents to a host, each with its own name, and prints how long it took. */
+import { startAgent } from '../../src/index.js';
+
+const [connect, count] = process.argv.slice(2);
+
+async function main(): Promise<void> {
+  const start = async (index: number): Promise<void> => {
+    const agent = await startAgent({ connect, name: `guest-${index}` });
+    await agent.connected();
+  };
+  // The first also loads the back end.
+  await start(0);
+  const startMs = performance.now();
+  for (let index = 1; index < Number(count); index++) await start(index);
+  console.log(`connected in ${performance.now() - startMs} ms`);
+}
+
+void main();
