@@ -70,8 +70,17 @@ export function addressFromBytes(bytes: Buffer, start: number, end: number): str
   return (address.isIPv4MappedAddress() ? address.toIPv4Address() : address).toString();
 }
 
-export function addressToBytes(address: string): number[] {
-  return isIpv6(address) ? ipaddr.IPv6.parse(address).toByteArray() : address.split('.').map(Number);
+const RECENT_ADDRESSES = 64;
+/** One dial asks for an address several times, and a range for each of its ports. */
+const recentBytes = new Map<string, readonly number[]>();
+
+export function addressToBytes(address: string): readonly number[] {
+  let bytes = recentBytes.get(address);
+  if (bytes) return bytes;
+  bytes = isIpv6(address) ? ipaddr.IPv6.parse(address).toByteArray() : address.split('.').map(Number);
+  if (recentBytes.size === RECENT_ADDRESSES) recentBytes.clear();
+  recentBytes.set(address, bytes);
+  return bytes;
 }
 
 export function carriesDatagrams({ protocol }: Destination): boolean {

@@ -8,7 +8,8 @@ import { numberValue, pathValue } from './client-options.js';
 export const POLICY_GROUP = 'What the guest may reach (most may be repeated):';
 
 function repeated(text: string, all: string[] = []): string[] {
-  return [...all, text];
+  all.push(text);
+  return all;
 }
 
 export function withForwardOptions(command: Command): Command {

@@ -14,7 +14,7 @@ import {
   splitLast,
 } from '../base/spelling.js';
 import type { NameServer } from '../dns/system-files.js';
-import { type EgressRule, type PortRange, parseEgressRule, parsePortRange } from './rules.js';
+import { type PortRange, parseEgressRule, parsePortRange, RuleList } from './rules.js';
 
 export interface PolicyOptions {
   /** Dial the outside for the guest, and serve its DNS. The host's loopback stays closed. */
@@ -58,8 +58,8 @@ export interface PolicyRules {
   /** Why the guest is kept from the outside altogether, if it is. */
   readonly offline: string | undefined;
   readonly hostPorts: readonly PortRange[];
-  readonly allowed: readonly EgressRule[];
-  readonly denied: readonly EgressRule[];
+  readonly allowed: RuleList;
+  readonly denied: RuleList;
   readonly nameServers: readonly NameServer[];
   readonly fixedNames: ReadonlyMap<string, readonly string[]>;
   readonly upstream: Upstream | undefined;
@@ -163,8 +163,8 @@ export function parsePolicy(options: PolicyOptions): PolicyRules {
     hostPorts: parseEach('--allow-host', options.allowHost, '5432, 8000-8010,9000 or 53/udp', (text) =>
       text.split(',').map(parsePortRange),
     ).flat(),
-    allowed: parseEach('--allow', options.allow, ruleExample, (text) => parseEgressRule('--allow', text)),
-    denied: parseEach('--deny', options.deny, ruleExample, (text) => parseEgressRule('--deny', text)),
+    allowed: new RuleList(parseEach('--allow', options.allow, ruleExample, (text) => parseEgressRule('--allow', text))),
+    denied: new RuleList(parseEach('--deny', options.deny, ruleExample, (text) => parseEgressRule('--deny', text))),
     nameServers: parseEach('--dns', options.dns, '192.0.2.53, 127.0.0.1:5353 or [::1]:5353', parseNameServer),
     fixedNames,
     upstream: options.upstream === undefined ? undefined : parseUpstream(options.upstream),

@@ -7,7 +7,6 @@
  *   all else          the way out, unless the address is one of the closed kinds, or the rules refuse it
  */
 
-import ipaddr from 'ipaddr.js';
 import type { Destination, IpAddress, PortDestination } from '../base/destination.js';
 import { PortmuxError, whileDoing } from '../base/errors.js';
 import type { Log } from '../base/log.js';
@@ -17,15 +16,15 @@ import { connectToResolver } from '../dns/connections.js';
 import { Resolver } from '../dns/resolver.js';
 import type { Dialer } from '../flow/dialer.js';
 import { type Connection, FailedConnection } from '../io/connection.js';
+import { type Block, BlockTable } from './block-table.js';
 import { Egress } from './egress.js';
 import type { PolicyRules } from './options.js';
-import { hasPort, isInBlock } from './rules.js';
+import { hasPort, parseBlock } from './rules.js';
 import type { WayOut } from './way-out.js';
 
 const LOOPBACK = "the host's loopback is closed to the guest";
 
-/** Addresses are canonical here, so an IPv4-mapped one is IPv4. */
-const CLOSED_BLOCKS = Object.entries({
+const CLOSED_REASONS = {
   '127.0.0.0/8': LOOPBACK,
   // A dial to the unspecified address reaches the loopback.
   '0.0.0.0/8': LOOPBACK,
@@ -43,12 +42,10 @@ const CLOSED_BLOCKS = Object.entries({
   ...Object.fromEntries(
     SUBNETS.map(({ prefix, prefixLength }) => [`${prefix}/${prefixLength}`, "it is on the guest's own network"]),
   ),
-}).map(([block, reason]) => ({ block: ipaddr.parseCIDR(block), reason }));
+};
 
-function whyClosed(text: string): string | undefined {
-  const address = ipaddr.process(text);
-  return CLOSED_BLOCKS.find(({ block }) => isInBlock(address, block))?.reason;
-}
+const closedBlocks = new BlockTable<string>();
+for (const [block, reason] of Object.entries(CLOSED_REASONS)) closedBlocks.add(parseBlock(block) as Block, reason);
 
 function refusal(reason: string, hint?: string): Connection {
   return new FailedConnection(new PortmuxError('NOT_ALLOWED', `refused, since ${reason}`, hint));
@@ -107,7 +104,7 @@ export class Outbound implements Dialer {
       return connectToResolver(this.resolver, protocol);
     }
     if (protocol !== 'icmp' && port === 0) return refusal('port 0 cannot be dialled');
-    const reason = whyClosed(address);
+    const [reason] = closedBlocks.find(address);
     if (reason !== undefined) {
       const hint =
         reason === LOOPBACK && port !== 0 ? `Add --allow-host ${port}, and dial ${IPV4_NETWORK.gateway}.` : undefined;

@@ -1,12 +1,10 @@
 /**
  * The rules of `--allow` and `--deny`: `CIDR[:PORTS]` or `NAME[:PORTS]`.
  */
-import ipaddr from 'ipaddr.js';
-import { canonicalAddress, type PortDestination } from '../base/destination.js';
+import { canonicalAddress, isIpv6, type PortDestination } from '../base/destination.js';
 import { isDomainName } from '../base/network.js';
 import { parsePorts, SpellingFault, splitProtocol } from '../base/spelling.js';
-
-type Block = [ipaddr.IPv4 | ipaddr.IPv6, number];
+import { type Block, BlockTable } from './block-table.js';
 
 export interface PortRange {
   /** Undefined for both. */
@@ -41,21 +39,16 @@ export function hasPort(ranges: readonly PortRange[], { protocol, port }: PortDe
   );
 }
 
-export function isInBlock(address: Block[0], block: Block): boolean {
-  return block[0].kind() === address.kind() && address.match(block);
-}
-
-function parseBlock(text: string): Block | undefined {
+export function parseBlock(text: string): Block | undefined {
   const [, ip = '', length] = /^([^/]*)(?:\/(.*))?$/s.exec(text.replace(/^\[([^\]]*)\]/, '$1')) ?? [];
-  const canonical = canonicalAddress(ip);
-  if (canonical === undefined) return undefined;
-  const address = ipaddr.parse(canonical);
-  const most = address.kind() === 'ipv4' ? 32 : 128;
+  const address = canonicalAddress(ip);
+  if (address === undefined) return undefined;
+  const most = isIpv6(address) ? 128 : 32;
   // An IPv4-mapped address has become IPv4.
   const bits = length === undefined ? most : Number(length) - (ip.includes(':') ? 128 - most : 0);
   if ((length !== undefined && !/^\d+$/.test(length)) || bits < 0 || bits > most)
     throw new SpellingFault(`/${length} is no prefix length`);
-  return [address, bits];
+  return { address, prefixLength: bits };
 }
 
 /** An IPv6 address takes all its colons, unless a bracket or a prefix length ends it. */
@@ -86,6 +79,29 @@ export function parseEgressRule(option: '--allow' | '--deny', text: string): Egr
   return { ...rule, name };
 }
 
-export function hasName(rule: EgressRule, name: string): boolean {
-  return rule.name !== undefined && (rule.name.startsWith('.') ? name.endsWith(rule.name) : name === rule.name);
+/** The rules of one option. Finding those for a flow or a name costs the same however many there are. */
+export class RuleList {
+  readonly length: number;
+  /** One that covers a name on every port. */
+  readonly anyWholeName: EgressRule | undefined;
+  private readonly blocks = new BlockTable<EgressRule>();
+  private readonly names = new Map<string, EgressRule[]>();
+
+  constructor(rules: readonly EgressRule[]) {
+    this.length = rules.length;
+    this.anyWholeName = rules.find((rule) => rule.name !== undefined && !rule.ports);
+    for (const rule of rules) {
+      if (rule.block) this.blocks.add(rule.block, rule);
+      else this.names.set(rule.name as string, [...(this.names.get(rule.name as string) ?? []), rule]);
+    }
+  }
+
+  forAddress(address: string): EgressRule[] {
+    return this.blocks.find(address);
+  }
+
+  forName(name: string): EgressRule[] {
+    const suffixes = [...name.matchAll(/\./g)].map(({ index }) => name.slice(index));
+    return [name, ...suffixes].flatMap((key) => this.names.get(key) ?? []);
+  }
 }
