@@ -39,6 +39,16 @@ t.test(
   },
 );
 
+t.test('a slow answer is no reason to acknowledge the next request apart', async (t) => {
+  const tcp = established(t);
+  tcp.send({ payload: 'GET' });
+  tcp.expectAfter(ACK_DELAY_MS, { ack: 4 });
+  tcp.write('200');
+  tcp.send({ seq: 4, ack: 4, payload: 'GET' });
+  tcp.write('200');
+  tcp.expect({ ack: 4, payload: '200' }, { ack: 7, payload: '200' });
+});
+
 t.test('keep-alives and window probes are answered, and a plain acknowledgement is not', async (t) => {
   const tcp = established(t);
   tcp.send({ seq: 0 }, { seq: 0, payload: '?' }, {});

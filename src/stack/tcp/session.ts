@@ -17,9 +17,9 @@ import { type Flushable, offsetOf, type TcpShared, type Terms } from './shared.j
 import type { RemnantState } from './time-wait.js';
 
 /** A short request's acknowledgement waits this long to ride on the answer, which saves a frame. */
-export const ACK_DELAY_MS = 2;
-/** If no answer came in time, the guest may have been waiting for it (Nagle), and the next ones are not delayed. */
-const PROMPT_ACKS = 64;
+export const ACK_DELAY_MS = 10;
+/** If it goes alone and more bytes follow before any answer, the guest was waiting for it (Nagle). These many are then not delayed. */
+const PROMPT_ACKS = 256;
 /** Every link carries this much: RFC 791 and RFC 8200. */
 const MIN_PATH_MTU = { v4: 576, v6: 1280 } as const;
 
@@ -45,6 +45,7 @@ export class Session implements SenderUser, Flushable {
   private lastAckSent = 0;
   private owesAck = false;
   private awaitsFlush = false;
+  private hasAckedLate = false;
   private promptAcks = 0;
   private stopped = false;
 
@@ -57,8 +58,8 @@ export class Session implements SenderUser, Flushable {
     this.sender = new Sender(shared, terms, this);
     this.receiver = new Receiver(shared, terms, owner);
     this.ackTimer = new Timer(shared.timers, () => {
-      this.promptAcks = PROMPT_ACKS;
       this.sendAck();
+      this.hasAckedLate = true;
     });
   }
 
@@ -121,7 +122,7 @@ export class Session implements SenderUser, Flushable {
     if (start === end && terms.usesSack) receiver.outOfOrder?.writeSacks(header, terms.receiveBase);
     if (flags & FIN && !receiver.hasEnded) this.closedFirst = true;
     this.lastAckSent = receiver.next;
-    this.owesAck = false;
+    this.owesAck = this.hasAckedLate = false;
     this.ackTimer.clear();
     shared.output.tcp(this.path, header, bytes, start, end, this.sender.segmentBytes);
   }
@@ -169,6 +170,7 @@ export class Session implements SenderUser, Flushable {
     const { receiver } = this;
     const unacknowledged = receiver.next - this.lastAckSent;
     if (unacknowledged === 0 || this.stopped) return;
+    if (this.hasAckedLate) this.promptAcks = PROMPT_ACKS;
     if (unacknowledged >= this.terms.segmentBytes || receiver.hasEnded) {
       this.sendAckSoon();
     } else if (this.promptAcks > 0) {
