@@ -1,7 +1,7 @@
 /**
  * A connection over Node streams: a `Duplex`, or a readable and a writable that belong together.
  *
- * Written bytes are copied into pooled chunks, and one write of them is under way at a time.
+ * Written bytes that cannot leave at once are copied into pooled chunks, and one write of them is under way at a time.
  */
 import type { Readable, Writable } from 'node:stream';
 import { PortmuxError, toPortmuxError } from '../../base/errors.js';
@@ -17,8 +17,12 @@ import {
 } from '../connection.js';
 
 const CHANNEL_HIGH_WATER_BYTES = 256 * 1024;
+/** A channel gathers smaller writes until the end of the turn. Larger ones are not worth copying for that. */
+const GATHER_BELOW_BYTES = 32 * 1024;
 
 export class NodeConnection extends ByteSink implements Transport {
+  /** How many connections of this process depend on Node's loop for their bytes. */
+  static openCount = 0;
   readonly splices = false;
   protected handler: ConnectionHandler = NOT_STARTED;
   /** Bytes that were read when the handler had no room for them. */
@@ -49,6 +53,7 @@ export class NodeConnection extends ByteSink implements Transport {
   /** Owns the streams, and destroys them when it closes. */
   constructor(readable: Readable, writable: Writable, isChannel: boolean) {
     super();
+    NodeConnection.openCount++;
     this.readable = readable;
     this.writable = writable;
     this.isChannel = isChannel;
@@ -94,7 +99,10 @@ export class NodeConnection extends ByteSink implements Transport {
 
   write(bytes: Buffer, start: number, end: number): void {
     if (this.closed || this.unwritable) return;
-    this.outbox.push(bytes, start, end);
+    const isDue = !this.isChannel || end - start >= GATHER_BELOW_BYTES;
+    const from =
+      isDue && this.writingBytes === 0 && !this.connecting ? this.writeBehindOutbox(bytes, start, end) : start;
+    this.outbox.push(bytes, from, end);
     if (!this.isChannel) {
       this.flush();
     } else if (!this.flushSet) {
@@ -164,6 +172,11 @@ export class NodeConnection extends ByteSink implements Transport {
     this.breakOff(this.inboundEnded ? undefined : new PortmuxError('CONNECTION_RESET', 'the stream was destroyed'));
   }
 
+  /** Writes past the writable, which is idle, as far as that works without waiting. Returns the count. */
+  protected writeAtOnce(_pieces: Buffer[]): number {
+    return 0;
+  }
+
   /** Whether the writable is done with a buffer when it calls back. A `PassThrough`, for one, is not. */
   protected releasesBuffers(): boolean {
     return false;
@@ -183,6 +196,18 @@ export class NodeConnection extends ByteSink implements Transport {
     }
     this.windDown();
   };
+
+  /** Returns where the bytes begin that have not left. */
+  private writeBehindOutbox(bytes: Buffer, start: number, end: number): number {
+    const { outbox } = this;
+    const pieces: Buffer[] = [];
+    for (let chunk = outbox.head; chunk; chunk = chunk.next) pieces.push(chunk.bytes.subarray(chunk.start, chunk.end));
+    pieces.push(bytes.subarray(start, end));
+    const count = this.writeAtOnce(pieces);
+    const fromOutbox = Math.min(count, outbox.length);
+    outbox.consume(fromOutbox);
+    return start + count - fromOutbox;
+  }
 
   private flush(): void {
     const { outbox, writable } = this;
@@ -246,6 +271,7 @@ export class NodeConnection extends ByteSink implements Transport {
   }
 
   private release(abort: boolean): void {
+    NodeConnection.openCount--;
     this.closed = true;
     this.handler = NO_HANDLER;
     clearTimeout(this.timer);

@@ -6,7 +6,7 @@
  * the descriptor is read to its real end here, before Node closes it.
  */
 
-import { readSync } from 'node:fs';
+import { readSync, writevSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { canonicalAddress, mayConnectToItself, type SocketAddress } from '../../base/destination.js';
 import { isSystemError, type PortmuxError, SystemError, toPortmuxError } from '../../base/errors.js';
@@ -52,6 +52,7 @@ function makeSocket(handle?: unknown): RawSocket {
 export class NodeSocket extends NodeConnection {
   private readonly socket: RawSocket;
   private readonly isTcp: boolean;
+  private bytesWrittenAtOnce = 0;
   private salvaged: { error: PortmuxError | undefined } | undefined = undefined;
 
   private constructor(socket: RawSocket, isTcp: boolean, isChannel: boolean) {
@@ -115,13 +116,27 @@ export class NodeSocket extends NodeConnection {
 
   protected override listenForBytes(): void {}
 
+  protected override writeAtOnce(pieces: Buffer[]): number {
+    const fd = this.descriptor();
+    if (fd < 0) return 0;
+    try {
+      const count = writevSync(fd, pieces);
+      this.bytesWrittenAtOnce += count;
+      return count;
+    } catch (error) {
+      // The kernel reports a reset only once, so Node cannot be left to find it again.
+      if ((error as NodeJS.ErrnoException).code !== 'EAGAIN') this.socket.destroy(error as Error);
+      return 0;
+    }
+  }
+
   protected override releasesBuffers(): boolean {
     return true;
   }
 
   /** One more byte from the far end would make the kernel reset a closed socket, and drop what it has not sent yet. */
   protected override mustLinger(): boolean {
-    return this.isTcp && this.socket.bytesWritten > TAKEN_AT_ONCE_BYTES;
+    return this.isTcp && this.socket.bytesWritten + this.bytesWrittenAtOnce > TAKEN_AT_ONCE_BYTES;
   }
 
   protected override onError(error: unknown): void {
