@@ -15,6 +15,10 @@ await Promise.all([
     outExtension: { '.js': '.cjs' },
     // CommonJS spares each process the start-up time and memory of Node's ES module loader.
     format: 'cjs',
+    // V8 keeps the source in memory. The names stay, for profiles and stack traces.
+    minifyWhitespace: true,
+    minifySyntax: true,
+    lineLimit: 200,
     supported: { 'dynamic-import': false },
     define: { 'import.meta.url': 'moduleUrl' },
     banner: { js: "'use strict';const moduleUrl = require('node:url').pathToFileURL(__filename).href;" },

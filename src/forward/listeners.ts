@@ -3,11 +3,19 @@
  * takes whatever it can get.
  */
 
-import { type Destination, type IpAddress, LOOPBACKS, type Side, socketAddresses } from '../base/destination.js';
+import {
+  type Destination,
+  type IpAddress,
+  LOOPBACKS,
+  MAX_PORT,
+  type Side,
+  socketAddresses,
+} from '../base/destination.js';
 import { PortmuxError, SystemError, toPortmuxError, whileDoing } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { printable } from '../base/untrusted.js';
 import type { Intake } from '../flow/dialer.js';
+import type { Connection } from '../io/connection.js';
 import { descriptorLimit } from '../io/descriptor-limit.js';
 import type { AcceptHandler, Io, Listener } from '../io/io.js';
 import { explainListenError } from '../io/listen-errors.js';
@@ -41,19 +49,66 @@ export interface Binder {
   readonly inheritance?: Inheritance | undefined;
 }
 
-/** How many of this process's forwards listen on each port. */
-const ownPorts = new Map<string, number>();
+/** For each side and protocol, how many of this process's sockets listen on each port. */
+const ownPorts = new Map<string, Uint16Array>();
 let ownSockets = 0;
+
+function ownPortsOf(side: Side, protocol: string): Uint16Array {
+  const key = `${side} ${protocol}`;
+  const counts = ownPorts.get(key) ?? new Uint16Array(MAX_PORT + 1);
+  ownPorts.set(key, counts);
+  return counts;
+}
 
 /** So that `auto` does not take a forward for a server. */
 export function isOwnPort(side: Side, protocol: string, port: number): boolean {
-  return ownPorts.has(`${side} ${protocol} ${port}`);
+  return (ownPortsOf(side, protocol)[port] ?? 0) > 0;
 }
 
-function countOwnPort(key: string, step: number): void {
-  const count = (ownPorts.get(key) ?? 0) + step;
-  if (count > 0) ownPorts.set(key, count);
-  else ownPorts.delete(key);
+/** The sockets of one forward. A range may have many thousands, so little is kept for each. */
+class Sockets {
+  readonly listeners: Listener[] = [];
+  private readonly counts: Uint16Array;
+
+  constructor({ side, first }: Endpoint) {
+    this.counts = ownPortsOf(side, first.protocol);
+  }
+
+  add(listener: Listener): void {
+    this.listeners.push(listener);
+    this.count(listener, 1);
+  }
+
+  close(): void {
+    for (const listener of this.listeners.splice(0)) {
+      listener.close();
+      this.count(listener, -1);
+    }
+  }
+
+  private count({ port }: Listener, step: number): void {
+    (this.counts[port] as number) += step;
+    ownSockets += step;
+  }
+}
+
+/** Takes the clients of one port of a range. */
+class PortHandler implements AcceptHandler {
+  private readonly range: { readonly log: Log; readonly intake: Intake; readonly to: Endpoint };
+  private readonly index: number;
+
+  constructor(range: PortHandler['range'], index: number) {
+    this.range = range;
+    this.index = index;
+  }
+
+  onConnection(client: Connection): void {
+    this.range.intake(client, nthDestination(this.range.to.first, this.index));
+  }
+
+  onRefusal(error: PortmuxError): void {
+    this.range.log.warn(whileDoing('refusing new connections', error));
+  }
 }
 
 /** Explaining a failure takes a search through /proc, which a wide range cannot afford for each port. */
@@ -85,29 +140,6 @@ async function bindAddresses(io: Io, place: Destination, handler: AcceptHandler)
   return listeners;
 }
 
-/** All the sockets of one port, as one. */
-async function bindPlace(
-  { io, inheritance }: Binder,
-  side: Side,
-  place: Destination,
-  handler: AcceptHandler,
-): Promise<Listener> {
-  const inherited = inheritance?.claim(place, handler) ?? [];
-  const listeners = inherited.length > 0 ? inherited : await bindAddresses(io, place, handler);
-  const { port } = listeners[0] as Listener;
-  const key = `${side} ${place.protocol} ${port}`;
-  countOwnPort(key, 1);
-  ownSockets += listeners.length;
-  return {
-    port,
-    close(): void {
-      for (const listener of listeners) listener.close();
-      countOwnPort(key, -1);
-      ownSockets -= listeners.length;
-    },
-  };
-}
-
 function reportSkipped(log: Log, from: Endpoint, boundCount: number, error: PortmuxError): void {
   const message = `${formatEndpoint(from)} skips ${from.count - boundCount} ports that it cannot bind (the last: ${error.message})`;
   log.warn(new PortmuxError(error.code, printable(message), error.hint));
@@ -117,9 +149,11 @@ async function bindRange(
   binder: Binder,
   { from, to, skipsTaken }: ForwardSpec,
   intake: Intake,
-  bound: Listener[],
+  bound: Sockets,
 ): Promise<void> {
-  const onRefusal = (error: PortmuxError): void => binder.log.warn(whileDoing('refusing new connections', error));
+  const { io, log, inheritance } = binder;
+  const range = { log, intake, to };
+  let boundCount = 0;
   const mostSockets = skipsTaken ? descriptorLimit() * WIDE_SHARE : Number.POSITIVE_INFINITY;
   let lastError: PortmuxError | undefined;
   for (let i = 0; i < from.count; i++) {
@@ -127,10 +161,13 @@ async function bindRange(
       lastError = new SystemError('EMFILE');
       break;
     }
-    const destination = nthDestination(to.first, i);
+    const place = nthDestination(from.first, i);
+    const handler = new PortHandler(range, i);
     try {
-      const handler: AcceptHandler = { onConnection: (client) => intake(client, destination), onRefusal };
-      bound.push(await bindPlace(binder, from.side, nthDestination(from.first, i), handler));
+      const inherited = inheritance?.claim(place, handler);
+      for (const listener of inherited?.length ? inherited : await bindAddresses(io, place, handler))
+        bound.add(listener);
+      boundCount++;
     } catch (fault) {
       if (
         !skipsTaken ||
@@ -141,20 +178,18 @@ async function bindRange(
       lastError = fault.error;
     }
   }
-  if (lastError) reportSkipped(binder.log, from, bound.length, lastError);
+  if (lastError) reportSkipped(log, from, boundCount, lastError);
 }
 
 /** Each client goes to `intake`, with the destination that belongs to its port. */
 export async function bindForward(binder: Binder, spec: ForwardSpec, intake: Intake): Promise<BoundForward> {
   const { from } = spec;
-  const bound: Listener[] = [];
-  const close = (): void => {
-    for (const listener of bound.splice(0)) listener.close();
-  };
+  const bound = new Sockets(from);
+  const close = (): void => bound.close();
   for (let tries = 1; ; tries++) {
     try {
       await bindRange(binder, spec, intake, bound);
-      return { from: isAnyPort(from) ? withPort(from, bound[0]?.port ?? 0) : from, close };
+      return { from: isAnyPort(from) ? withPort(from, bound.listeners[0]?.port ?? 0) : from, close };
     } catch (fault) {
       close();
       if (!(fault instanceof BindFault)) throw fault;

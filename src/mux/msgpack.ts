@@ -1,7 +1,8 @@
 /**
  * Plain msgpack maps, written with none of msgpackr's own extensions, so that any implementation can read them.
  */
-import { Packr } from 'msgpackr';
+// This entry point leaves out the native add-on, which gains nothing on messages so small.
+import { Packr } from 'msgpackr/pack';
 import { LIMITS } from '../base/limits.js';
 import { type Fields, isFields } from '../base/untrusted.js';
 
