@@ -5,12 +5,14 @@ const MiB = 1024 * KiB;
 export const LIMITS = {
   /** A stream's first window. vpnkit's size, and all that a stream costs while its reader is stopped from the start. */
   initialWindowBytes: 64 * KiB,
-  /** The most that one window grows to. */
-  maxWindowBytes: 4 * MiB,
+  /** The most that one window grows to: enough for 1 Gbit/s over a round trip of 50 ms. */
+  maxWindowBytes: 8 * MiB,
   /** Growth beyond the first window, over all streams of a channel. */
   windowBudgetBytes: 64 * MiB,
   /** The largest Data payload sent: large enough to spread the system calls, small enough to keep turns short. */
   maxPayloadBytes: 256 * KiB,
+  /** The same for a payload that is spliced, which only a fast local channel is. */
+  maxSplicedBytes: 512 * KiB,
   /** What a stream may send in each round while the channel is congested, so that a keystroke never waits for a turn. */
   congestedTurnBytes: 32 * KiB,
   /** What all such turns of one round may add up to. */
@@ -21,10 +23,10 @@ export const LIMITS = {
   messageBytes: 8 * KiB,
   /** Frames other than Data that may pile up for a peer that does not read. */
   channelBacklogBytes: 16 * MiB,
-  /** Open streams of one channel, and flows of one process. Above any common descriptor limit's worth of clients. */
+  /** The default of `--max-flows`: flows of one process, and open streams of one channel. Above any common descriptor limit's worth of clients. */
   maxFlows: 100_000,
-  /** Bytes that wait in one process's memory, for all its flows. Beyond them, new flows are refused. */
-  maxMemoryBytes: 256 * MiB,
+  /** The default of `--max-memory`: buffers that all the flows of one process hold. Some thousands of stopped readers fill it. */
+  maxMemoryBytes: 512 * MiB,
   /** Streams that wait for a library user's `accept()`. Each may hold a first window. */
   unacceptedStreams: 16_384,
   /** Datagrams that one UDP flow may hold while its way is blocked. More are dropped, as a router would. */

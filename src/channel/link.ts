@@ -132,9 +132,10 @@ export class Link extends Reach {
       terms && !objection
         ? { ...terms, tries: 0, transport: new ResumableTransport((error) => this.onBreak(channel, error)) }
         : undefined;
+    const { timers, maxStreams } = this.board.options;
     const channel: Channel = new Channel(
       resumption?.transport ?? carrier,
-      { identity, methods: user.methods, resumable: resumption?.transport, timers: this.board.options.timers },
+      { identity, methods: user.methods, resumable: resumption?.transport, timers, maxStreams },
       {
         onReady: () => {},
         onStream: (stream) => user.intake(connectionOf(stream), stream.destination),

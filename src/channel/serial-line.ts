@@ -18,6 +18,7 @@ import {
   NOT_STARTED,
   type Transport,
 } from '../io/connection.js';
+import type { Io } from '../io/io.js';
 import { systemTimers, type Timers } from '../io/timers.js';
 import { EPOCH_BYTES, encodePacket, MAX_PAYLOAD_BYTES, PacketReader, type SerialPacket } from './serial-packets.js';
 
@@ -60,7 +61,7 @@ class SerialConnection extends ByteSink implements Transport {
 
   write(bytes: Buffer, start: number, end: number): void {
     if (this.handler === NO_HANDLER) return;
-    if (this.outbox.length === 0) setImmediate(() => this.flush());
+    if (this.outbox.length === 0) this.line.atTurnEnd(() => this.flush());
     this.outbox.push(bytes, start, end);
   }
 
@@ -106,6 +107,7 @@ class SerialConnection extends ByteSink implements Transport {
 
 export class SerialLine extends IdleHandler {
   readonly transport: Transport;
+  readonly atTurnEnd: Io['atTurnEnd'];
   private readonly reader = new PacketReader(digest);
   private readonly stopTicks: () => void;
   private epoch = NOBODY;
@@ -116,8 +118,9 @@ export class SerialLine extends IdleHandler {
   private onClosed = (): void => {};
 
   /** Owns the transport. */
-  constructor(transport: Transport, timers: Timers = systemTimers) {
+  constructor(transport: Transport, timers: Timers = systemTimers, atTurnEnd: Io['atTurnEnd'] = setImmediate) {
     super();
+    this.atTurnEnd = atTurnEnd;
     this.stopTicks = timers.every(CALL_INTERVAL_MS, () => this.tick());
     this.transport = transport;
     this.closed = new Promise((resolve) => {

@@ -8,14 +8,15 @@ import { isSystemError, PortmuxError, toPortmuxError, whileDoing } from '../base
 import { LIMITS } from '../base/limits.js';
 import type { Transport } from '../io/connection.js';
 import { loadLinuxFor } from '../io/load.js';
+import { systemTimers } from '../io/timers.js';
 import type { Opening } from './carriers/carrier.js';
 import { Dialogue, isHangUp } from './dialogue.js';
 import type { Ending, OpenerContext } from './openers.js';
 import { SerialLine } from './serial-line.js';
 
 /** Runs one channel after another, for as long as the line is there. */
-export async function serveLine({ serve, signal, log }: OpenerContext, transport: Transport): Promise<Ending> {
-  const line = new SerialLine(transport);
+export async function serveLine({ serve, signal, log, io }: OpenerContext, transport: Transport): Promise<Ending> {
+  const line = new SerialLine(transport, systemTimers, io.atTurnEnd);
   let metPeer = false;
   try {
     for (;;) {

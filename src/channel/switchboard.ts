@@ -25,6 +25,7 @@ export interface SwitchboardOptions {
   readonly io: Io;
   readonly log: Log;
   readonly timers: Timers;
+  readonly maxStreams: number;
 }
 
 /** Throws if there is none for that peer. */

@@ -1,7 +1,7 @@
 import { Command } from 'commander';
 import type { NicOptions } from '../agent/nic-options.js';
 import { pathValue } from './client-options.js';
-import { type DaemonOptions, runDaemon, withChannelOptions, withLogOptions } from './daemon.js';
+import { type DaemonOptions, runDaemon, withChannelOptions, withServiceOptions } from './daemon.js';
 import { withExamples } from './main.js';
 import { withNicOptions } from './network-options.js';
 
@@ -25,7 +25,7 @@ export function agentCommand(): Command {
     pathValue,
   );
   return withExamples(
-    withLogOptions(command).action(agent),
+    withServiceOptions(command).action(agent),
     'portmux agent --connect unix:/tmp/vm.sock',
     'portmux agent --stdio',
     'sudo portmux agent --connect unix:/tmp/vm.sock --nic',

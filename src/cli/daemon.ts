@@ -37,8 +37,14 @@ export function withChannelOptions(command: Command): Command {
     .option('--tls-ca <path>', "the certificate that signs the peer's", pathValue);
 }
 
-export function withLogOptions(command: Command, defaultLevel = 'info'): Command {
+export function withServiceOptions(command: Command, defaultLevel = 'info'): Command {
   return command
+    .option('--max-flows <count>', 'refuse new flows while this many are open (default: 100000)', numberValue)
+    .option(
+      '--max-memory <size>',
+      'refuse new flows while the buffers of the others take this much (default: 512M)',
+      sizeValue,
+    )
     .addOption(new Option('--log-level <level>', 'the least that is logged').choices(LOG_LEVELS).default(defaultLevel))
     .option('--log-file <path>', 'append the log to this file instead of stderr', pathValue)
     .option('--log-size <size>', 'begin a new log file at this size, such as 10M, and keep three old ones', sizeValue);
@@ -47,7 +53,7 @@ export function withLogOptions(command: Command, defaultLevel = 'info'): Command
 /** With `onHangUp`, SIGHUP does not stop it. */
 export async function runDaemon(
   options: DaemonOptions,
-  start: (settings: Pick<ServiceOptions, 'logger' | 'signal'>) => Promise<Running>,
+  start: (settings: Pick<ServiceOptions, 'logger' | 'signal' | 'ownsProcess'>) => Promise<Running>,
   onHangUp?: () => void,
 ): Promise<void> {
   const stopping = new AbortController();
@@ -58,7 +64,7 @@ export async function runDaemon(
     .on('SIGHUP', onHangUp ?? stop);
   const logger = await (await import('./logger.js')).createLogger(options, process.stderr);
   try {
-    const running = await start({ logger, signal: stopping.signal });
+    const running = await start({ logger, signal: stopping.signal, ownsProcess: true });
     await notifyReady(new Log(logger));
     const error = await running.closed;
     if (error) throw error;

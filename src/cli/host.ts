@@ -4,7 +4,7 @@ import { inheritSockets } from '../forward/activation.js';
 import { planRules, type RuleOptions } from '../forward/rules/options.js';
 import type { HostOptions } from '../host/host.js';
 import { CONTROL_HELP, pathValue } from './client-options.js';
-import { type DaemonOptions, runDaemon, withChannelOptions, withLogOptions } from './daemon.js';
+import { type DaemonOptions, runDaemon, withChannelOptions, withServiceOptions } from './daemon.js';
 import { withExamples } from './main.js';
 import { POLICY_GROUP, withForwardOptions, withNicOptions, withPolicyOptions } from './network-options.js';
 
@@ -45,7 +45,7 @@ export function hostCommand(): Command {
     .option('--link-guests', 'let guests whose agents have --nic reach each other by name');
   withNicOptions(withPolicyOptions(command)).option('--control <path>', CONTROL_HELP, pathValue);
   return withExamples(
-    withLogOptions(command).action(host),
+    withServiceOptions(command).action(host),
     'portmux host --listen unix:/tmp/vm.sock -p 8080:80',
     'portmux host --via "ssh vm" -p 8080:80',
     'portmux host --via "ssh vm" -t auto --socks 1080',

@@ -9,18 +9,19 @@ import { Command } from 'commander';
 import { sleep } from '../base/abort.js';
 import { PortmuxError } from '../base/errors.js';
 import { checkMtu } from '../base/network.js';
+import type { LimitOptions } from '../flow/flow-limits.js';
 import { inheritSockets } from '../forward/activation.js';
 import { checkSourceAddressMode, planRules, type RuleOptions } from '../forward/rules/options.js';
 import { loadLinuxFor } from '../io/load.js';
 import { type PolicyOptions, parsePolicy } from '../policy/options.js';
 import { INIT_COMMAND } from '../run/messages.js';
 import { pathValue } from './client-options.js';
-import { LAST_OUTPUT_MS, withLogOptions } from './daemon.js';
+import { LAST_OUTPUT_MS, withServiceOptions } from './daemon.js';
 import type { LogOptions } from './logger.js';
 import { formatError, withExamples, withFailureCode } from './main.js';
 import { withForwardOptions, withNicOptions, withPolicyOptions } from './network-options.js';
 
-interface Options extends PolicyOptions, RuleOptions, LogOptions {
+interface Options extends PolicyOptions, RuleOptions, LogOptions, LimitOptions {
   sourceAddress?: string;
   mtu?: number;
   pcap?: string;
@@ -43,6 +44,8 @@ async function runAction(command: string[], options: Options): Promise<never> {
     mtu: checkMtu(options.mtu),
     pcap: options.pcap,
     control: options.control,
+    maxFlows: options.maxFlows,
+    maxMemory: options.maxMemory,
   };
   await loadLinuxFor('run');
   const stderr = createWriteStream('', { fd: 2, autoClose: false }).on('error', () => {});
@@ -65,7 +68,7 @@ export function runCommand(): Command {
   withNicOptions(withPolicyOptions(withForwardOptions(command)));
   command.option('--control <path>', 'open a control socket, for expose-port, status and the like', pathValue);
   return withExamples(
-    withFailureCode(withLogOptions(command, 'warn').action(runAction), EXIT_OWN_FAILURE),
+    withFailureCode(withServiceOptions(command, 'warn').action(runAction), EXIT_OWN_FAILURE),
     EXAMPLE,
     'portmux run --offline -- npm test',
     'portmux run --allow example.com:443 -- curl https://example.com',

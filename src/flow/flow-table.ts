@@ -1,16 +1,17 @@
 /**
- * All flows of one portmux. It bounds their number and forgets idle UDP flows.
+ * All flows of one portmux. It admits them and forgets idle UDP flows.
  *
  * No flow has a timer of its own. A TCP flow has no timeout at all, and one sweep serves all UDP flows, for as long
  * as there are any.
  */
 import { carriesDatagrams, type Destination, type Side } from '../base/destination.js';
-import { PortmuxError } from '../base/errors.js';
+import type { PortmuxError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Connection } from '../io/connection.js';
 import { systemTimers, type Timers } from '../io/timers.js';
 import type { Dialer, Intake } from './dialer.js';
 import { Flow, type Route } from './flow.js';
+import { FlowLimits } from './flow-limits.js';
 import type { Tally } from './tally.js';
 
 const SWEEP_MS = 1_000;
@@ -31,16 +32,16 @@ function count(tally: Tally | undefined, step: 1 | -1): void {
 }
 
 export class FlowTable {
+  readonly limits: FlowLimits;
   private readonly flows = new Set<Flow>();
   private readonly datagramFlows = new Set<Flow>();
   private readonly timers: Timers;
-  private readonly maxFlows: number;
   private stopSweep: (() => void) | undefined;
   private readonly ended = { count: 0, bytesToServers: 0, bytesToClients: 0 };
 
-  constructor(timers: Timers = systemTimers, maxFlows: number = LIMITS.maxFlows) {
+  constructor(timers: Timers = systemTimers, limits: FlowLimits = new FlowLimits()) {
     this.timers = timers;
-    this.maxFlows = maxFlows;
+    this.limits = limits;
   }
 
   /** Wires a source to a dialer, whose servers are on the side `to`. */
@@ -54,19 +55,11 @@ export class FlowTable {
       },
     };
     return (client: Connection, destination: Destination, guest?: Tally): void => {
-      const isGuestFull = guest !== undefined && guest.open >= guest.maxOpen;
-      if (this.flows.size < this.maxFlows && !isGuestFull) {
+      const error = this.limits.refusal(this.flows.size, guest);
+      if (!error) {
         this.add(new Flow(client, dialer.dial(destination, client), destination, route, guest));
         return;
       }
-      const message = isGuestFull
-        ? `the guest "${guest.name}" has its share of ${guest.maxOpen} flows open already`
-        : `${this.maxFlows} flows are open already`;
-      const error = new PortmuxError(
-        'LIMIT_REACHED',
-        message,
-        isGuestFull ? 'Raise `ulimit -n` on the host.' : undefined,
-      );
       client.reset(error);
       report(error, destination);
     };

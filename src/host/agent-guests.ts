@@ -191,7 +191,9 @@ export class AgentGuests implements Guests, Household, GuestNames {
 
   /** One share is kept free, for the host's own clients and for a guest that comes later. */
   private shareFlows(): void {
-    const share = Math.floor(Math.min(descriptorLimit(), LIMITS.maxFlows) / (this.present().length + 1));
+    const share = Math.ceil(
+      Math.min(descriptorLimit(), this.service.flows.limits.maxFlows) / (this.present().length + 1),
+    );
     for (const { tally, outbound } of this.guests.values()) {
       tally.maxOpen = share;
       outbound.resolver.maxLookups = Math.min(LIMITS.dnsLookups, Math.ceil(share / FLOWS_PER_LOOKUP));

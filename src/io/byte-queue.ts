@@ -16,11 +16,32 @@ export class Chunk {
 }
 
 const freeChunks: Chunk[] = [];
+/** Free chunks beyond those, until the collector wants them. A new chunk's page faults cost more than filling it does. */
+let spareChunks: WeakRef<Chunk[]> | undefined;
 let chunksOut = 0;
+
+function takeChunk(): Chunk {
+  chunksOut++;
+  return freeChunks.pop() ?? spareChunks?.deref()?.pop() ?? new Chunk();
+}
+
+function giveBack(chunk: Chunk): void {
+  chunksOut--;
+  chunk.start = chunk.end = 0;
+  chunk.next = undefined;
+  const list = freeChunks.length < MAX_FREE_CHUNKS ? freeChunks : spareChunks?.deref();
+  if (list) list.push(chunk);
+  else spareChunks = new WeakRef([chunk]);
+}
 
 /** How many chunks all queues hold. */
 export function chunksInUse(): number {
   return chunksOut;
+}
+
+/** What those chunks take up. */
+export function queuedMemoryBytes(): number {
+  return chunksOut * CHUNK_BYTES;
 }
 
 export function copyBytes(from: Buffer, start: number, end: number, to: Buffer, at: number): void {
@@ -47,8 +68,7 @@ export class ByteQueue {
   /** The last chunk, with space after its `end`. The caller fills some of it and calls `commit`, or else `trim`. */
   reserve(): Chunk {
     if (this.tail && this.tail.end < CHUNK_BYTES) return this.tail;
-    const chunk = freeChunks.pop() ?? new Chunk();
-    chunksOut++;
+    const chunk = takeChunk();
     if (this.tail) this.tail.next = chunk;
     else this.head = chunk;
     this.tail = chunk;
@@ -85,10 +105,7 @@ export class ByteQueue {
       }
       left -= chunk.end - chunk.start;
       this.head = chunk.next;
-      chunk.start = chunk.end = 0;
-      chunk.next = undefined;
-      chunksOut--;
-      if (freeChunks.length < MAX_FREE_CHUNKS) freeChunks.push(chunk);
+      giveBack(chunk);
     }
     this.tail = undefined;
   }

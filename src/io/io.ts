@@ -39,4 +39,8 @@ export interface Io {
   listenTransport(address: SocketAddress, handler: AcceptHandler<Transport>): Promise<Listener>;
   stdioTransport(): Transport;
   childTransport(): ChildTransport;
+  /** Calls back once the sockets that are ready now have been served. */
+  atTurnEnd(callback: () => void): void;
+  /** Tells it that the process runs nothing but portmux, so no program of someone else's waits for Node's loop. */
+  takeProcess(): void;
 }

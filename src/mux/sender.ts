@@ -64,7 +64,7 @@ export class Sender {
   }
 
   pipeRoom(): number {
-    return this.stopped ? 0 : Math.min(this.transport.pipeRoom(), LIMITS.maxPayloadBytes);
+    return this.stopped ? 0 : Math.min(this.transport.pipeRoom(), LIMITS.maxSplicedBytes);
   }
 
   forget(stream: TurnTaker): void {

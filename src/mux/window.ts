@@ -10,6 +10,9 @@
 import { LIMITS } from '../base/limits.js';
 import type { WindowBudget } from '../flow/window-budget.js';
 
+/** Credit is renewed when half is used, or this much. On a long link, credit that is held back is speed that is lost. */
+const RENEWAL_BYTES = 1024 * 1024;
+
 export class ReceiveWindow {
   /** Bytes that the peer has announced in Data frames. */
   received = 0;
@@ -48,7 +51,7 @@ export class ReceiveWindow {
   /** Returns whether `limit` has moved, and must be sent. */
   consume(count: number): boolean {
     this.consumed += count;
-    if (this.limit - this.consumed > this.sizeBytes / 2) return false;
+    if (this.limit - this.consumed > Math.max(this.sizeBytes / 2, this.sizeBytes - RENEWAL_BYTES)) return false;
     if (!this.fixed) this.resize();
     const before = this.limit;
     this.limit = Math.max(before, this.consumed + this.sizeBytes);

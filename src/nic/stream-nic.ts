@@ -126,7 +126,7 @@ export class StreamNic implements HypervisorDevice {
   }
 
   flushSoon(): void {
-    if (!this.owesFlush && !this.isReading) setImmediate(() => this.endRead());
+    if (!this.owesFlush && !this.isReading) this.context.io.atTurnEnd(() => this.endRead());
     this.owesFlush = true;
   }
 

@@ -31,7 +31,7 @@ import { forwardTable, portWatcher } from './forwards.js';
 import { PASSED_SIGNALS, type PassedSignal } from './messages.js';
 import { type Outcome, Sandbox } from './sandbox.js';
 
-export interface RunPlan extends Pick<ServiceOptions, 'control' | 'logger' | 'inheritance'> {
+export interface RunPlan extends Pick<ServiceOptions, 'control' | 'logger' | 'inheritance' | 'maxFlows' | 'maxMemory'> {
   /** The last arguments of this very process. */
   readonly command: readonly string[];
   readonly forwards: RulePlan;
@@ -202,7 +202,7 @@ class Run {
 
 /** Rejects if portmux itself fails. */
 export async function run(plan: RunPlan): Promise<RunResult> {
-  const service = await Service.create('run', plan);
+  const service = await Service.create('run', { ...plan, ownsProcess: true });
   const wayOut = await openWayOut(service.io, plan.rules);
   return new Run(plan, service).toEnd(wayOut);
 }

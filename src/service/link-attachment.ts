@@ -1,6 +1,7 @@
 /**
  * Channels, as the way in which a host or an agent reaches the other side.
  */
+import { LIMITS } from '../base/limits.js';
 import type { Link } from '../channel/link.js';
 import { type ChannelPlan, describeChannel } from '../channel/plan.js';
 import { type LinkChoice, type Role, Switchboard } from '../channel/switchboard.js';
@@ -26,12 +27,14 @@ export function linkDump(link: Link | undefined): MuxDump {
 }
 
 export function newSwitchboard(
-  { io, log, timers }: Service,
+  { io, log, timers, flows }: Service,
   role: Role,
   plan: ChannelPlan,
   name?: string,
 ): Switchboard {
-  return new Switchboard({ role, name, plan, io, log, timers });
+  // Under a lower limit it is the flow table that refuses, since that logs why.
+  const maxStreams = Math.max(flows.limits.maxFlows, LIMITS.maxFlows);
+  return new Switchboard({ role, name, plan, io, log, timers, maxStreams });
 }
 
 export function boardAttachment(

@@ -10,6 +10,7 @@ import { Log, type Logger } from '../base/log.js';
 import { VERSION } from '../base/version.js';
 import type { Controlled, Status } from '../control/api.js';
 import type { Dialer, Intake } from '../flow/dialer.js';
+import { FlowLimits, type LimitOptions } from '../flow/flow-limits.js';
 import { FlowTable } from '../flow/flow-table.js';
 import { socketDialer } from '../flow/socket-dialer.js';
 import type { Tally } from '../flow/tally.js';
@@ -20,7 +21,7 @@ import { systemTimers, type Timers } from '../io/timers.js';
 import type { MuxDump } from '../mux/dump.js';
 import { describeFlow } from './flow-info.js';
 
-export interface ServiceOptions extends AbortOptions {
+export interface ServiceOptions extends AbortOptions, LimitOptions {
   /** Serve the control API on this path. Without it, there is no control socket. */
   control?: string | undefined;
   /** The back end. By default `$PORTMUX_IO`, or else `linux` where it loads. */
@@ -31,6 +32,11 @@ export interface ServiceOptions extends AbortOptions {
   timers?: Timers | undefined;
   /** @internal */
   inheritance?: Inheritance | undefined;
+  /**
+   * Set by the commands.
+   * @internal
+   */
+  ownsProcess?: boolean | undefined;
 }
 
 /** A host or an agent. It runs until it is closed or its signal is aborted; over stdio, until that ends. */
@@ -98,11 +104,12 @@ export class Service {
     this.role = role;
     this.options = options;
     this.io = io;
+    if (options.ownsProcess) io.takeProcess();
     this.inheritance = options.inheritance;
     this.log = log;
     this.timers = options.timers ?? systemTimers;
     this.sockets = socketDialer(io);
-    this.flows = new FlowTable(this.timers);
+    this.flows = new FlowTable(this.timers, new FlowLimits(options));
   }
 
   static async create(role: Status['role'], options: ServiceOptions): Promise<Service> {

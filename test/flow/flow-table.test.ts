@@ -1,6 +1,7 @@
 import t from 'tap';
 import { PortmuxError } from '../../src/base/errors.js';
 import { LIMITS } from '../../src/base/limits.js';
+import { FlowLimits } from '../../src/flow/flow-limits.js';
 import { FlowTable } from '../../src/flow/flow-table.js';
 import { FakeTimers } from '../support/clock.js';
 
@@ -20,7 +21,7 @@ function fake() {
 }
 
 function relay(maxFlows) {
-  const table = new FlowTable(new FakeTimers(), maxFlows);
+  const table = new FlowTable(new FakeTimers(), new FlowLimits({ maxFlows }));
   const [client, server, errors] = [fake(), fake(), []];
   const intake = table.intake({ dial: () => server }, 'guest', (error) => errors.push(error.code));
   intake(client, WEB);

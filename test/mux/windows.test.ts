@@ -21,6 +21,13 @@ t.test('a window grows to its limit for a sender that waits for it', async (t) =
   t.equal(saturate(new ReceiveWindow(new WindowBudget()), 20), LIMITS.maxWindowBytes);
 });
 
+t.test('a large window is renewed long before half of it is used', async (t) => {
+  const window = new ReceiveWindow(new WindowBudget());
+  saturate(window, 20);
+  window.admit(LIMITS.maxWindowBytes / 8);
+  t.ok(window.consume(LIMITS.maxWindowBytes / 8));
+});
+
 t.test('a trickle does not make it grow', async (t) => {
   const window = new ReceiveWindow(new WindowBudget());
   for (let i = 0; i < 100_000; i++) {

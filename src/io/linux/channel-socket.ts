@@ -5,16 +5,12 @@
 import { AMPLE_ROOM, type Pipe, type Transport } from '../connection.js';
 import { loop, type Task } from './loop.js';
 import type { KernelPipe } from './pipes.js';
-import { setOption } from './sockets.js';
+import { STOCK_BUFFER_BYTES, setOption } from './sockets.js';
 import { type SocketOptions, StreamSocket } from './stream-socket.js';
 import { SO_SNDBUF, SOL_SOCKET } from './syscalls.js';
 
-/** Stock Linux's `wmem_max`. The kernel doubles it. Asking for more would make the speed depend on the system's tuning. */
-const SEND_BUFFER_BYTES = 212_992;
 /** With more than this waiting, the channel is congested. */
 const HIGH_WATER_BYTES = 128 * 1024;
-/** A header, a payload and the next header need no event between them. */
-const READS_PER_TURN = 4;
 
 export class ChannelSocket extends StreamSocket implements Transport {
   readonly splices = true;
@@ -25,7 +21,7 @@ export class ChannelSocket extends StreamSocket implements Transport {
   constructor(fd: number, options: SocketOptions, writeFd = fd) {
     super(fd, options);
     this.bulk = this.trustsShortReads = true;
-    if (!options.isTcp) setOption(writeFd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
+    if (!options.isTcp) setOption(writeFd, SOL_SOCKET, SO_SNDBUF, STOCK_BUFFER_BYTES);
     if (writeFd === fd) return;
     loop.watch(writeFd, 0, this);
     this.writeFd = writeFd;
@@ -58,11 +54,6 @@ export class ChannelSocket extends StreamSocket implements Transport {
 
   /** The multiplexer's `pipeRoom` says when to splice. */
   protected override noteRead(): void {}
-
-  protected override receive(): boolean {
-    for (let i = 0; i < READS_PER_TURN; i++) if (!super.receive()) return false;
-    return true;
-  }
 
   private endTurn(): void {
     this.flush();

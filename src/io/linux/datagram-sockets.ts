@@ -5,13 +5,20 @@
  * A datagram that the kernel has no room for is dropped, as it would be on a full link.
  */
 import { type IpAddress, isIpv6 } from '../../base/destination.js';
-import { LIMITS } from '../../base/limits.js';
 import { type ConnectionHandler, DatagramConnection } from '../connection.js';
 import { DatagramClients } from '../datagram-clients.js';
 import type { AcceptHandler, Listener } from '../io.js';
 import { loop, type Task, type Watcher } from './loop.js';
 import { BATCH_SIZE, batch, type ReplyRoute, sendReply } from './messages.js';
-import { bindSocket, connectSocket, localPort, openSocket, type SocketMaker, setOption } from './sockets.js';
+import {
+  bindSocket,
+  connectSocket,
+  localPort,
+  openSocket,
+  type SocketMaker,
+  STOCK_BUFFER_BYTES,
+  setOption,
+} from './sockets.js';
 import {
   addressOf,
   checked,
@@ -43,7 +50,7 @@ function openDatagramSocket(
   setUp: (fd: number) => void,
 ): number {
   return openSocket(make, address, (fd) => {
-    setOption(fd, SOL_SOCKET, SO_RCVBUF, LIMITS.datagramQueueBytes);
+    setOption(fd, SOL_SOCKET, SO_RCVBUF, STOCK_BUFFER_BYTES);
     setUp(fd);
     loop.watch(fd, EPOLLIN, watcher);
   });

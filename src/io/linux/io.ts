@@ -8,8 +8,10 @@ import { LIMITS } from '../../base/limits.js';
 import { type Connection, FailedConnection, type Transport } from '../connection.js';
 import type { ChildTransport, Io } from '../io.js';
 import { portableIo } from '../portable/io.js';
+import { NodeConnection } from '../portable/node-connection.js';
 import { ChannelSocket } from './channel-socket.js';
 import { DatagramListener, DatagramSocket } from './datagram-sockets.js';
+import { loop } from './loop.js';
 import {
   connectSocket,
   type KernelAddress,
@@ -18,8 +20,8 @@ import {
   openSocket,
   type SocketMaker,
 } from './sockets.js';
-import { configureTcp, type SocketClass, StreamListener } from './stream-listener.js';
-import { type SocketOptions, StreamSocket } from './stream-socket.js';
+import { ACCEPTED_LOCAL, configureTcp, type SocketClass, StreamListener } from './stream-listener.js';
+import { StreamSocket } from './stream-socket.js';
 import {
   AF_UNIX,
   checked,
@@ -34,8 +36,6 @@ import {
   SOCK_STREAM,
   sys,
 } from './syscalls.js';
-
-const INHERITED: SocketOptions = { isTcp: false, origin: 'accepted' };
 
 export function connectStream<C>(make: SocketMaker, address: KernelAddress, Socket: SocketClass<C>): C {
   const isTcp = address.protocol === 'tcp';
@@ -65,7 +65,7 @@ function stdioTransport(): Transport {
   // Copies are used, since closing 0 or 1 would hand those numbers to some socket.
   const copy = (fd: number): number => nonBlocking(checked(sys.fcntl(fd, F_DUPFD_CLOEXEC, 3)));
   sys.fcntl(1, F_SETPIPE_SZ, LIMITS.pipeBytes);
-  return new ChannelSocket(copy(0), INHERITED, copy(1));
+  return new ChannelSocket(copy(0), ACCEPTED_LOCAL, copy(1));
 }
 
 function childTransport(): ChildTransport {
@@ -74,7 +74,7 @@ function childTransport(): ChildTransport {
     stdio: theirs,
     attach(): Transport {
       sys.close(theirs);
-      return new ChannelSocket(nonBlocking(ours), INHERITED);
+      return new ChannelSocket(nonBlocking(ours), ACCEPTED_LOCAL);
     },
   };
 }
@@ -97,6 +97,10 @@ export function linuxIoWith(make: SocketMaker): Io {
     listenTransport: async (address, handler) => new StreamListener(make, address, ChannelSocket, handler),
     stdioTransport,
     childTransport,
+    atTurnEnd: (run) => loop.scheduleFlush({ queued: false, run }),
+    takeProcess(): void {
+      loop.mayKeepNodeWaiting = () => NodeConnection.openCount === 0;
+    },
   };
 }
 

@@ -4,6 +4,9 @@
  * A turn has three steps: events mark descriptors, every task that has work runs once, and then whatever was written
  * to a channel meanwhile leaves in one call. Descriptors are edge-triggered and registered once, so a watcher must
  * remember that it is readable until a read tells it otherwise.
+ *
+ * Going round Node's loop costs a quarter of a small request's CPU time. So while turns come thick and fast, and
+ * nothing urgent depends on Node, the loop sleeps in its own epoll instead. It never spins.
  */
 import { constants } from 'node:os';
 import {
@@ -34,6 +37,11 @@ const DATA_WORD = EVENT_WORDS - 2;
 const MAX_EVENTS = 256;
 /** How long turns may follow each other before Node's timers and other descriptors get theirs. */
 const MAX_WORK_MS = 4;
+/** The longest such sleep. One that is shorter than the kernel's tick has to set a hardware timer, and saves nothing. */
+const SLEEP_MS = 5;
+/** The loop is busy after a period with this many turns, until a sleep runs out. So Node is seldom kept waiting. */
+const BUSY_TURNS = 300;
+const BUSY_PERIOD_MS = 100;
 
 class TaskQueue {
   length = 0;
@@ -63,6 +71,8 @@ class TaskQueue {
 }
 
 export class Loop {
+  /** Whether Node's own events can wait for some milliseconds. */
+  mayKeepNodeWaiting: () => boolean = () => false;
   private readonly epollFd = checked(sys.epollCreate(O_CLOEXEC));
   private readonly handle = pollReadable(this.epollFd, () => this.work());
   private readonly events = new Memory(MAX_EVENTS * EVENT_WORDS * 4);
@@ -76,6 +86,9 @@ export class Loop {
   private readonly flushes = new TaskQueue();
   private working = false;
   private wakeUpSet = false;
+  private isBusy = false;
+  private periodStartMs = 0;
+  private periodTurns = 0;
 
   constructor() {
     this.handle.unref();
@@ -139,25 +152,38 @@ export class Loop {
 
   private work(): void {
     this.working = true;
-    const deadline = performance.now() + MAX_WORK_MS;
-    let more: boolean;
+    const startMs = performance.now();
+    if (startMs - this.periodStartMs >= BUSY_PERIOD_MS) {
+      this.beginPeriod(startMs, this.periodTurns / (startMs - this.periodStartMs) >= BUSY_TURNS / BUSY_PERIOD_MS);
+    }
+    let more = true;
     do {
-      this.dispatch();
+      const count = this.dispatch(more ? 0 : SLEEP_MS);
+      if (count <= 0 && !more) this.beginPeriod(performance.now(), false);
       this.tasks.run();
       this.flushes.run();
+      this.periodTurns++;
       more = this.tasks.length + this.flushes.length > 0;
-    } while (more && performance.now() < deadline);
+    } while ((more || (this.isBusy && this.mayKeepNodeWaiting())) && performance.now() - startMs < MAX_WORK_MS);
     this.working = false;
     if (more) this.wakeUp();
   }
 
-  private dispatch(): void {
+  private beginPeriod(nowMs: number, isBusy: boolean): void {
+    this.periodStartMs = nowMs;
+    this.periodTurns = 0;
+    this.isBusy = isBusy;
+  }
+
+  /** Returns what `epoll_wait` does. */
+  private dispatch(timeoutMs: number): number {
     const { words, address } = this.events;
-    const count = sys.epollWait(this.epollFd, address, MAX_EVENTS, 0);
+    const count = sys.epollWait(this.epollFd, address, MAX_EVENTS, timeoutMs);
     for (let i = 0, at = 0; i < count; i++, at += EVENT_WORDS) {
       const fd = words[at + DATA_WORD] as number;
       if (this.serials[fd] === words[at + DATA_WORD + 1]) this.watchers[fd]?.onEvents(words[at] as number);
     }
+    return count;
   }
 }
 

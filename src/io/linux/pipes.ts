@@ -3,6 +3,8 @@
  *
  * A user's pipe pages are counted by capacity, over all of the user's processes. So the pool is small, is made on
  * demand, and is closed again when it lies idle. Whoever finds it empty copies instead.
+ *
+ * A pipe whose reader is slow is parked: its bytes stay in it, unless the pipe is needed or the wait is long.
  */
 import { LIMITS } from '../../base/limits.js';
 import type { ByteQueue } from '../byte-queue.js';
@@ -19,6 +21,8 @@ import {
 } from './syscalls.js';
 
 const free: KernelPipe[] = [];
+/** Each with the function that moves its bytes to memory and releases it. The oldest comes first. */
+const parked = new Map<KernelPipe, () => void>();
 let openPipes = 0;
 let takenLately = false;
 /** Set when the system has refused a pipe, so that it is not asked again for each read. */
@@ -59,8 +63,13 @@ export class KernelPipe implements Pipe {
     }
   }
 
+  park(evict: () => void): void {
+    parked.set(this, evict);
+  }
+
   /** Gives the pipe back. One that still holds bytes is closed instead, so that no other flow can get them. */
   release(): void {
+    if (parked.size > 0) parked.delete(this);
     if (this.length === 0) free.push(this);
     else this.destroy();
   }
@@ -73,6 +82,7 @@ export class KernelPipe implements Pipe {
 }
 
 function sweep(): void {
+  for (const evict of parked.values()) evict();
   if (!takenLately) for (const pipe of free.splice(0)) pipe.destroy();
   takenLately = false;
   refused = false;
@@ -98,5 +108,8 @@ function makePipe(): KernelPipe | undefined {
 /** An empty pipe, which the caller owns until it releases it or writes it to a sink. */
 export function takePipe(): KernelPipe | undefined {
   takenLately = true;
-  return free.pop() ?? (openPipes < LIMITS.maxPipes && !refused ? makePipe() : undefined);
+  const pipe = free.pop() ?? (openPipes < LIMITS.maxPipes && !refused ? makePipe() : undefined);
+  if (pipe) return pipe;
+  parked.values().next().value?.();
+  return free.pop();
 }

@@ -20,6 +20,7 @@ import {
   IPPROTO_ICMPV6,
   IPPROTO_IP,
   IPPROTO_IPV6,
+  IPPROTO_TCP,
   IPV6_V6ONLY,
   Memory,
   O_CLOEXEC,
@@ -32,6 +33,7 @@ import {
   SOCK_STREAM,
   SOL_SOCKET,
   sys,
+  TCP_NOTSENT_LOWAT,
 } from './syscalls.js';
 
 const AF_VSOCK = 40;
@@ -44,6 +46,10 @@ const SOCKADDR_IN_BYTES = 16;
 export const SOCKADDR_IN6_BYTES = 28;
 const PORT_OFFSET = 2;
 const SCOPE_OFFSET = 24;
+const UNSENT_BYTES = 512 * 1024;
+
+/** Stock Linux's `wmem_max` and `rmem_max`. The kernel doubles it. Asking for more would make the speed depend on the system's tuning. */
+export const STOCK_BUFFER_BYTES = 212_992;
 
 const name = new Memory(128);
 const option = new Memory(8);
@@ -193,6 +199,11 @@ export function setResetOnClose(fd: number, on: boolean): void {
   option.words[0] = on ? 1 : 0;
   option.words[1] = 0;
   sys.setsockopt(fd, SOL_SOCKET, SO_LINGER, option.address, 8);
+}
+
+/** Unchecked, the kernel takes megabytes for each reader that has stopped, until the whole machine is out of TCP memory. */
+export function limitUnsent(fd: number, on: boolean): void {
+  setOption(fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, on ? UNSENT_BYTES : 0);
 }
 
 /** What a TCP socket has been given and its peer has not acknowledged. */

@@ -7,6 +7,7 @@ import { loop, type Task, type Watcher } from './loop.js';
 import {
   bindSocket,
   type KernelAddress,
+  limitUnsent,
   localPort,
   openSocket,
   type SocketMaker,
@@ -55,8 +56,12 @@ function keepSpare(): void {
  */
 export function configureTcp(fd: number): void {
   setOption(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+  limitUnsent(fd, true);
   setResetOnClose(fd, true);
 }
+
+const ACCEPTED_TCP: SocketOptions = { isTcp: true, origin: 'accepted' };
+export const ACCEPTED_LOCAL: SocketOptions = { isTcp: false, origin: 'accepted' };
 
 export type SocketClass<C> = new (fd: number, options: SocketOptions) => C;
 
@@ -71,7 +76,7 @@ export class StreamListener<C> implements Listener, Watcher, Task {
 
   constructor(make: SocketMaker, address: KernelAddress, Socket: SocketClass<C>, handler: AcceptHandler<C>) {
     const isTcp = address.protocol === 'tcp';
-    this.options = { isTcp, origin: 'accepted' };
+    this.options = isTcp ? ACCEPTED_TCP : ACCEPTED_LOCAL;
     this.Socket = Socket;
     this.handler = handler;
     keepSpare();

@@ -24,7 +24,8 @@ import {
 import { loop, type Task, type Watcher } from './loop.js';
 import { Outbox } from './outbox.js';
 import { type KernelPipe, takePipe } from './pipes.js';
-import { endsOf, setResetOnClose, takeError, unacknowledgedBytes } from './sockets.js';
+import { ReadBatching } from './read-batching.js';
+import { endsOf, limitUnsent, setResetOnClose, takeError, unacknowledgedBytes } from './sockets.js';
 import {
   addressOf,
   EAGAIN,
@@ -49,6 +50,10 @@ import {
 export const SPLICE_MIN_BYTES = 16 * 1024;
 export const READ_EVENTS = EPOLLIN | EPOLLRDHUP | EPOLLPRI;
 
+/** Bulk need not ask for events between its reads, and neither need a channel's header, payload and next header. */
+const BULK_READS_PER_TURN = 4;
+/** A reader that has taken this much has the kernel's whole send buffer, which the highest speeds need. */
+const PROVEN_READER_BYTES = 32 * 1024 * 1024;
 const LINGER_POLL_MS = 100;
 
 const incoming = new Memory(LIMITS.maxPayloadBytes);
@@ -69,6 +74,9 @@ export class StreamSocket implements Connection, Watcher, Task {
   /** Whether a read that returns less than was asked proves that nothing is left. It saves the read that says EAGAIN. */
   protected trustsShortReads: boolean;
   protected bulk = false;
+  private lastReadBytes = 0;
+  private unprovenBytes: number;
+  private batching: ReadBatching | undefined = undefined;
   private mayFillPipes = true;
   private connecting: boolean;
   private owesOpen: boolean;
@@ -91,6 +99,7 @@ export class StreamSocket implements Connection, Watcher, Task {
   constructor(fd: number, { isTcp, origin }: SocketOptions) {
     this.fd = this.writeFd = fd;
     this.isTcp = isTcp;
+    this.unprovenBytes = isTcp ? PROVEN_READER_BYTES : 0;
     // A Unix socket also stops short at a message that carries descriptors.
     this.trustsShortReads = isTcp;
     this.connecting = this.watchingWrites = origin === 'connecting';
@@ -136,15 +145,18 @@ export class StreamSocket implements Connection, Watcher, Task {
         return;
       }
     }
-    this.openOutbox().push(bytes, from, end);
+    const outbox = this.openOutbox();
+    outbox.spill();
+    outbox.push(bytes, from, end);
     this.flush();
   }
 
   writePipe(pipe: Pipe): void {
+    if (this.unprovenBytes > 0) this.noteSpliced(pipe.length);
     const outbox = this.openOutbox();
     outbox.pushPipe(pipe as KernelPipe);
     this.flush();
-    outbox.spill();
+    if (outbox.length > 0) (pipe as KernelPipe).park(() => outbox.spill());
   }
 
   end(): void {
@@ -201,12 +213,14 @@ export class StreamSocket implements Connection, Watcher, Task {
       this.owesDrain = false;
       this.handler.onDrain();
     }
-    if (this.receive()) loop.schedule(this);
+    let hasMore = this.receive();
+    for (let reads = 1; hasMore && this.bulk && reads < BULK_READS_PER_TURN; reads++) hasMore = this.receive();
+    if (hasMore) loop.schedule(this);
     if (this.ending || this.failure !== 0) this.windDown();
   }
 
-  /** Reads once, so that sockets take turns. Returns whether it should be called again without an event. */
-  protected receive(): boolean {
+  /** Reads once. Returns whether it should be called again without an event. */
+  private receive(): boolean {
     if (!this.readable || this.inboundEnded || this.closed) return false;
     const room = Math.min(this.handler.room(), incoming.bytes.length);
     if (room === 0) return false;
@@ -226,7 +240,9 @@ export class StreamSocket implements Connection, Watcher, Task {
   }
 
   protected noteRead(count: number): void {
-    this.bulk = count >= SPLICE_MIN_BYTES;
+    // A large write of the sender's often ends in a small segment.
+    this.bulk = Math.max(count, this.lastReadBytes) >= SPLICE_MIN_BYTES;
+    this.lastReadBytes = count;
   }
 
   /** Returns false if the caller should read instead. */
@@ -237,6 +253,9 @@ export class StreamSocket implements Connection, Watcher, Task {
     const count = pipe.fill(this.fd, room);
     if (count > 0) {
       this.noteRead(count);
+      // A stream's window would keep a batch from leaving whole.
+      if (this.isTcp && room === AMPLE_ROOM) this.batching ??= new ReadBatching(this.fd);
+      this.batching?.noteRead(count);
       this.handler.writePipe(pipe);
       return true;
     }
@@ -266,6 +285,11 @@ export class StreamSocket implements Connection, Watcher, Task {
     this.inboundEnded = true;
     this.readable = false;
     this.handler.onEnd();
+  }
+
+  private noteSpliced(count: number): void {
+    this.unprovenBytes -= count;
+    if (this.unprovenBytes <= 0) limitUnsent(this.fd, false);
   }
 
   protected openOutbox(): Outbox {
@@ -343,6 +367,7 @@ export class StreamSocket implements Connection, Watcher, Task {
     this.readable = this.blocked = false;
     this.handler = NO_HANDLER;
     clearTimeout(this.timer);
+    this.batching?.stop();
     this.outbox?.clear();
     loop.close(this.fd);
     if (this.writeFd !== this.fd) loop.close(this.writeFd);

@@ -81,6 +81,8 @@ export const portableIo: Io = {
   connectTransport: (address) => NodeSocket.connect(address, true),
   listenTransport: (address, handler) => listenStreams(address, handler, true),
   stdioTransport: () => new NodeConnection(process.stdin, process.stdout, true),
+  atTurnEnd: (callback) => void setImmediate(callback),
+  takeProcess(): void {},
   childTransport: () => ({
     stdio: 'pipe',
     // A child that could not be spawned has no streams.

@@ -1,0 +1,49 @@
+/**
+ * `--max-flows` and `--max-memory`. They only ever refuse new flows; those that are open keep all that they were promised.
+ */
+import { PortmuxError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { isIntegerIn } from '../base/untrusted.js';
+import { queuedMemoryBytes } from '../io/byte-queue.js';
+import type { Tally } from './tally.js';
+
+export interface LimitOptions {
+  /** New flows are refused while this many are open. 100,000 by default. */
+  maxFlows?: number | undefined;
+  /** And while the flows' buffers take this many bytes, over the whole process. 512 MiB by default. */
+  maxMemory?: number | undefined;
+}
+
+const MiB = 1024 * 1024;
+
+function checked(value: unknown, least: number, rule: string, example: string): number {
+  if (isIntegerIn(value, least, Number.MAX_SAFE_INTEGER)) return value;
+  throw new PortmuxError('BAD_OPTION', rule, `For example: ${example}`);
+}
+
+export class FlowLimits {
+  readonly maxFlows: number;
+  private readonly maxMemoryBytes: number;
+
+  constructor({ maxFlows = LIMITS.maxFlows, maxMemory = LIMITS.maxMemoryBytes }: LimitOptions = {}) {
+    this.maxFlows = checked(maxFlows, 1, '--max-flows must be a whole number above 0', '--max-flows 20000');
+    this.maxMemoryBytes = checked(maxMemory, MiB, '--max-memory must be 1M or more', '--max-memory 1G');
+  }
+
+  /** Why there may be no further flow, if there may not. `guest` has begun it, if any has. */
+  refusal(openFlows: number, guest: Tally | undefined): PortmuxError | undefined {
+    if (openFlows >= this.maxFlows) {
+      return new PortmuxError('LIMIT_REACHED', `${this.maxFlows} flows are open already`, 'Raise --max-flows.');
+    }
+    if (guest && guest.open >= guest.maxOpen) {
+      const message = `the guest "${guest.name}" has its share of ${guest.maxOpen} flows open already`;
+      return new PortmuxError('LIMIT_REACHED', message, 'Raise `ulimit -n` on the host, and its --max-flows.');
+    }
+    if (queuedMemoryBytes() < this.maxMemoryBytes) return undefined;
+    return new PortmuxError(
+      'LIMIT_REACHED',
+      `bytes that wait for slow readers take ${Math.floor(this.maxMemoryBytes / MiB)} MiB already`,
+      'Raise --max-memory, or find those readers with `portmux dump`.',
+    );
+  }
+}

@@ -1,0 +1,60 @@
+/**
+ * Makes a very fast TCP socket wake the process once for some megabytes, and not for each segment. At 30 Gbit/s that
+ * halves the CPU time.
+ *
+ * The last bytes of a transfer stay below the mark, and wait for the timer. So that a conversation of large messages does
+ * not pay that again and again, a short spell of batching doubles the bytes that the next one has to be earned with.
+ */
+import { setOption } from './sockets.js';
+import { SO_RCVLOWAT, SOL_SOCKET } from './syscalls.js';
+
+const MiB = 1024 * 1024;
+/** The kernel lowers it to half of the largest receive buffer. */
+const BATCH_BYTES = 4 * MiB;
+const FIRST_PROOF_BYTES = 32 * MiB;
+/** 12 Gbit/s. */
+const FAST_BYTES_PER_MS = 1.5e6;
+const CHECK_MS = 2;
+const SHORT_SPELL_MS = 50;
+
+export class ReadBatching {
+  private readonly fd: number;
+  private proofBytes = FIRST_PROOF_BYTES;
+  private bytes = 0;
+  private sinceMs = performance.now();
+  private timer: NodeJS.Timeout | undefined = undefined;
+
+  /** The descriptor stays its owner's, who calls `stop` before closing it. */
+  constructor(fd: number) {
+    this.fd = fd;
+  }
+
+  noteRead(count: number): void {
+    this.bytes += count;
+    if (this.timer || this.bytes < this.proofBytes) return;
+    const nowMs = performance.now();
+    if (this.bytes / (nowMs - this.sinceMs) >= FAST_BYTES_PER_MS) {
+      setOption(this.fd, SOL_SOCKET, SO_RCVLOWAT, BATCH_BYTES);
+      this.timer = setInterval(() => this.check(), CHECK_MS);
+    }
+    this.sinceMs = nowMs;
+    this.bytes = 0;
+  }
+
+  stop(): void {
+    clearInterval(this.timer);
+    this.timer = undefined;
+  }
+
+  private check(): void {
+    if (this.bytes === 0) {
+      this.stop();
+      const nowMs = performance.now();
+      this.proofBytes = nowMs - this.sinceMs < SHORT_SPELL_MS ? this.proofBytes * 2 : FIRST_PROOF_BYTES;
+      this.sinceMs = nowMs;
+      // This raises an event if bytes are waiting.
+      setOption(this.fd, SOL_SOCKET, SO_RCVLOWAT, 1);
+    }
+    this.bytes = 0;
+  }
+}
