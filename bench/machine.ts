@@ -22,3 +22,8 @@ export async function describeMachine(suites: readonly Suite<unknown>[]): Promis
     versions: [`Node ${process.versions.node}`, ...new Set(versions.flat().filter((version) => version !== undefined))],
   };
 }
+
+/** Over all namespaces. The kernel counts in pages, which are taken to be of 4 KiB. */
+export function tcpBufferBytes(): number {
+  return Number(/^TCP:.* mem (\d+)/m.exec(readFileSync('/proc/net/sockstat', 'latin1'))?.[1]) * 4096;
+}

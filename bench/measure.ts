@@ -16,7 +16,6 @@ import type { Workspace } from './system/workspace.js';
 import { type Conditions, DEFAULT_CONDITIONS, Testbed } from './testbed.js';
 import { gaugeRow, pidsOf, type Trial } from './trials/trial.js';
 
-export const WARM_UP_SECONDS = 1;
 export const IDLE_SECONDS = 3;
 /** Keeps the tail of a process's start-up, such as compiling in the background, out of its idle time. */
 const SETTLE_SECONDS = 1;
@@ -65,7 +64,7 @@ async function* rowTurns(
     const deployment = await subject.deploy(testbed);
     const subjectPids = pidsOf(deployment, 'host', 'guest');
     const runner = await row.load.prepare(testbed, deployment.offer);
-    await runChecked(testbed, runner, WARM_UP_SECONDS);
+    await runChecked(testbed, runner, row.load.warmUpSeconds);
 
     const rates: number[] = [];
     const cpuCosts: number[] = [];
@@ -148,19 +147,20 @@ async function measureTrial(schedule: Schedule, subjects: readonly Subject[], tr
   const outcomes = subjects
     .filter((subject) => trial.subjects.some(({ name }) => name === subject.name))
     .map((subject) => ({ subject, rounds: [] as Record<string, number>[], failure: undefined as Failure | undefined }));
-  for (let round = 1; round <= schedule.rounds; round++) {
-    for (const outcome of outcomes.filter(({ failure }) => !failure)) {
-      const { subject, rounds } = outcome;
-      outcome.failure = await onTestbed(schedule, trial.conditions, async (testbed) => {
-        rounds.push(await trial.run(testbed, subject));
-        return undefined;
-      });
-      const figures = Object.entries(rounds.at(-1) ?? {}).map(([key, value]) => `${key} ${formatNumber(value)}`);
-      schedule.progress(
-        `${trial.title}, round ${round}, ${subject.title}: ${outcome.failure?.reason ?? figures.join(', ')}`,
-      );
-    }
-  }
+  const runRound = async (outcome: (typeof outcomes)[number]): Promise<void> => {
+    const { subject, rounds } = outcome;
+    if (outcome.failure) return;
+    const failure = await onTestbed(schedule, trial.conditions, async (testbed) => {
+      rounds.push(await trial.run(testbed, subject));
+      return undefined;
+    });
+    outcome.failure ??= failure;
+    const figures = Object.entries(rounds.at(-1) ?? {}).map(([key, value]) => `${key} ${formatNumber(value)}`);
+    schedule.progress(`${trial.title}, ${subject.title}: ${failure?.reason ?? figures.join(', ')}`);
+  };
+  const turns = Array.from({ length: schedule.rounds }, () => outcomes).flat();
+  if (trial.isIdle) await Promise.all(turns.map(runRound));
+  else for (const outcome of turns) await runRound(outcome);
   return Object.entries(trial.gauges).map(([key, gauge]) => ({
     ...gaugeRow(trial, key),
     congestionControl: trial.conditions.congestionControl,

@@ -192,4 +192,6 @@ async function configure(namespace: AnyNamespace, conditions: Conditions): Promi
   await namespace.setSysctl('net.ipv4.ip_unprivileged_port_start', '0');
   // The stock range of 28,000 ports is about what the fastest subject leaves in TIME_WAIT each second.
   await namespace.setSysctl('net.ipv4.ip_local_port_range', '10000 65535');
+  // With half of them taken, the kernel's search for a free one would be all that is measured.
+  await namespace.setSysctl('net.ipv4.tcp_max_tw_buckets', '8192');
 }

@@ -70,6 +70,7 @@ export function bulk(direction: Direction): Load {
   return {
     unit: { rate: 'Gbit/s', cpuCost: { name: 's/GB', scale: 1e9 } },
     defaultSeconds: 2,
+    warmUpSeconds: 1,
     missing: () => missingPrograms(['iperf3']),
     versions: async () => [await programVersion('iperf3', '--version', /iperf (\S+)/)],
     prepare: async (testbed, route) => (seconds) => transfer(testbed, route, direction, seconds),

@@ -13,6 +13,8 @@ const GRACE_SECONDS = 10;
 export interface Load<Offer = Route> {
   readonly unit: Unit;
   readonly defaultSeconds: number;
+  /** Of the one run that does not count. */
+  readonly warmUpSeconds: number;
   missing(): string[];
   versions(): Promise<string[]>;
   /** Sets up what lasts from run to run. The testbed owns the processes. */

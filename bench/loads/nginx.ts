@@ -24,7 +24,8 @@ http {
   keepalive_requests 1000000000;
   ${TEMPORARY_KINDS.map((kind) => `${kind}_temp_path nginx-temporary;`).join('\n  ')}
   server {
-    listen ${address}:${HTTP_SERVICE.serverPort} backlog=4096;
+    # With the kernel's own choice, 1,000 long answers alone would use up the machine's TCP memory.
+    listen ${address}:${HTTP_SERVICE.serverPort} backlog=4096 sndbuf=128k;
     location / { return 200 "ok\\n"; }
     location ${LONG_ANSWER_PATH} { root .; }
   }

@@ -25,6 +25,7 @@ console.log(JSON.stringify(timesMs));
 export const startUp: Load<Command> = {
   unit: { rate: 'ms', lowerIsFaster: true },
   defaultSeconds: 1,
+  warmUpSeconds: 1,
   missing: () => [],
   versions: async () => [],
   prepare: async (testbed, command) => async (seconds) => {

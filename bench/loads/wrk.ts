@@ -50,6 +50,8 @@ function wrkLoad(unit: Unit, options: readonly string[], figure: (report: WrkRep
   return {
     unit,
     defaultSeconds: 1,
+    // On two busy cores, V8 takes about that long to compile the path of a request.
+    warmUpSeconds: 2,
     missing: () => missingPrograms(['wrk', 'nginx']),
     versions: () =>
       Promise.all([programVersion('wrk', '--version', /wrk (\S+)/), programVersion('nginx', '-v', /nginx\/(\S+)/)]),

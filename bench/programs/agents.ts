@@ -1,4 +1,4 @@
-/** `agents SOCKET COUNT` connects that many agents to a host, each with its own name, and prints how long it took. */
+/** `agents SOCKET COUNT` connects one agent and then that many more, each with its own name, and prints how long those took. */
 import { startAgent } from '../../src/index.js';
 
 const [connect, count] = process.argv.slice(2);
@@ -11,7 +11,7 @@ async function main(): Promise<void> {
   // The first also loads the back end.
   await start(0);
   const startMs = performance.now();
-  for (let index = 1; index < Number(count); index++) await start(index);
+  for (let index = 1; index <= Number(count); index++) await start(index);
   console.log(`connected in ${performance.now() - startMs} ms`);
 }
 

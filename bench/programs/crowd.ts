@@ -39,5 +39,9 @@ async function askAll(title: string): Promise<void> {
 
 // Sockets that are not read do not keep Node alive.
 setInterval(() => {}, 60_000);
+process.on('uncaughtException', ({ message }) => {
+  console.log(message);
+  process.exit(1);
+});
 process.on('SIGUSR2', () => void askAll('asked again in'));
 void askAll('opened in');

@@ -1,5 +1,5 @@
 /** The report. Each section gives nothing when the benchmark measured nothing for it. */
-import { IDLE_SECONDS, WARM_UP_SECONDS } from '../measure.js';
+import { IDLE_SECONDS } from '../measure.js';
 import {
   type Failure,
   type Figures,
@@ -69,7 +69,7 @@ function setUp({ machine, rounds, suites }: Results): string[] {
     .filter((row) => row.congestionControl !== usual)
     .map((row) => `; ${row.congestionControl} in "${row.title}"`);
   const runLengths = [...new Set(rows.map((row) => row.seconds))].sort();
-  const schedule = `rounds: ${rounds}, after ${WARM_UP_SECONDS} s of warm-up; a run lasts ${runLengths.join(', ')} s`;
+  const schedule = `rounds: ${rounds}, after a warm-up; a run lasts ${runLengths.join(', ')} s`;
   return list('## Set-up', [
     `${machine.date.slice(0, 10)}: ${machine.processor}, ${machine.cores} cores, ${formatNumber(machine.memoryBytes / 1e9)} GB`,
     `${machine.kernel}; net.core.wmem_max ${machine.maxSocketBufferBytes ?? 'unknown'}; everything runs as uid ${ORDINARY_USER_ID}`,

@@ -2,7 +2,7 @@ import { LIMITS } from '../../src/base/limits.js';
 import { portmuxLinux, portmuxPortable } from '../subjects/portmux.js';
 import { vpnkit } from '../subjects/vpnkit.js';
 import { atLeast, growsAtMost, under } from '../targets.js';
-import { openConnections, stoppedReaders } from '../trials/connections.js';
+import { busyInCrowd, openConnections, stoppedReaders } from '../trials/connections.js';
 import { forwards, guests, idlePorts, rules } from '../trials/tables.js';
 import { gaugeRow } from '../trials/trial.js';
 import type { Suite } from './suite.js';
@@ -17,6 +17,7 @@ const subjects = [portmuxLinux, portmuxPortable, vpnkit];
 const idle = idlePorts(5000, [portmuxLinux, portmuxPortable]);
 const few = openConnections(800, [portmuxLinux]);
 const many = openConnections(8000, subjects);
+const busy = busyInCrowd(8000, [portmuxLinux]);
 const stopped = stoppedReaders(1000, subjects);
 const tables = [
   [forwards(500), forwards(5000)],
@@ -30,13 +31,13 @@ export const scale: Suite = {
   description: 'A host and an agent on a Unix socket, started afresh for each round.',
   subjects,
   rows: [],
-  trials: [idle, few, many, stopped, ...tables.flat()],
+  trials: [idle, few, many, busy, stopped, ...tables.flat()],
   idle: false,
   targets: [
     ...ENDS.map((end) => under(gaugeRow(idle, end), portmuxLinux, 70, 'MB')),
     under(gaugeRow(idle, 'cpu'), portmuxLinux, NO_CPU_MS, 'ms'),
     ...ENDS.map((end) => under(gaugeRow(many, end), portmuxLinux, 8, 'KiB')),
-    atLeast(gaugeRow(many, 'busy'), portmuxLinux, 0.9, '×'),
+    atLeast(gaugeRow(busy, 'share'), portmuxLinux, 0.9, '×'),
     ...ENDS.map((end) => under(gaugeRow(stopped, end), portmuxLinux, LIMITS.maxMemoryBytes / 2 ** 20, 'MiB')),
     growsAtMost(gaugeRow(few, 'time'), gaugeRow(many, 'time'), portmuxLinux, 10),
     ...ENDS.map((end) => growsAtMost(gaugeRow(few, end), gaugeRow(many, end), portmuxLinux, 1)),

@@ -2,14 +2,15 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { transfer } from '../loads/iperf3.js';
 import { LONG_ANSWER_PATH, startNginx } from '../loads/nginx.js';
-import type { SubjectLabel } from '../results.js';
+import { tcpBufferBytes } from '../machine.js';
+import { median, type SubjectLabel } from '../results.js';
 import { HTTP_SERVICE, type Route } from '../route.js';
 import type { Daemon } from '../system/child.js';
 import { ownProgram } from '../system/own-programs.js';
-import { DEFAULT_CONDITIONS, type Testbed } from '../testbed.js';
+import { DEFAULT_CONDITIONS, Testbed } from '../testbed.js';
 import { type Trial, watchGrowth } from './trial.js';
 
-const BUSY_SECONDS = 2;
+const BUSY_TURNS = 5;
 const STILL_MS = 500;
 
 async function gather(testbed: Testbed, route: Route, count: number, path = '/'): Promise<[Daemon, timeMs: number]> {
@@ -18,8 +19,8 @@ async function gather(testbed: Testbed, route: Route, count: number, path = '/')
   return [crowd, Number(await testbed.waitForOutput(crowd, /opened in (\S+) ms/))];
 }
 
-/** Each connection carries a request when it is opened, and another after the busy one has run. */
-export function openConnections(count: number, subjects: SubjectLabel[]): Trial<'time' | 'host' | 'guest' | 'busy'> {
+/** Each connection carries a request when it is opened, and another once all are. */
+export function openConnections(count: number, subjects: SubjectLabel[]): Trial<'time' | 'host' | 'guest'> {
   return {
     name: `connections-${count}`,
     title: `${count} open connections`,
@@ -29,29 +30,48 @@ export function openConnections(count: number, subjects: SubjectLabel[]): Trial<
       time: { title: 'time to open them', unit: 'ms' },
       host: { title: "the host's memory for each", unit: 'KiB' },
       guest: { title: "the agent's memory for each", unit: 'KiB' },
-      busy: { title: 'one busy, against its speed alone', unit: '×', higherIsBetter: true },
     },
     async run(testbed, subject) {
       const deployment = await subject.deploy(testbed);
-      const route = deployment.offer;
-      const speed = async (seconds: number): Promise<number> => (await transfer(testbed, route, 'up', seconds)).rate;
-      await startNginx(testbed, route);
+      await startNginx(testbed, deployment.offer);
       const growth = watchGrowth(deployment);
-      const [crowd, time] = await gather(testbed, route, count);
-      const [host, guest] = [growth('host') / count / 1024, growth('guest') / count / 1024];
-      await speed(1);
-      const crowded = await speed(BUSY_SECONDS);
+      const [crowd, time] = await gather(testbed, deployment.offer, count);
       process.kill(crowd.pid, 'SIGUSR2');
       await testbed.waitForOutput(crowd, /asked again in (\S+) ms/);
-      await testbed.stop(crowd);
-      await speed(1);
-      return { time, host, guest, busy: crowded / (await speed(BUSY_SECONDS)) };
+      return { time, host: growth('host') / count / 1024, guest: growth('guest') / count / 1024 };
+    },
+  };
+}
+
+/** The subject is started twice, and the one with the crowd takes turns with the one without. */
+export function busyInCrowd(count: number, subjects: SubjectLabel[]): Trial<'share'> {
+  return {
+    name: `busy-${count}`,
+    title: `one busy connection among ${count}`,
+    conditions: DEFAULT_CONDITIONS,
+    subjects,
+    gauges: { share: { title: 'against its speed alone', unit: '×', higherIsBetter: true } },
+    async run(testbed, subject) {
+      const twin = await Testbed.create(testbed.workspace, testbed.conditions);
+      try {
+        const [crowded, alone] = [(await subject.deploy(testbed)).offer, (await subject.deploy(twin)).offer];
+        await startNginx(testbed, crowded);
+        await gather(testbed, crowded, count);
+        const shares: number[] = [];
+        for (let turn = 0; turn <= BUSY_TURNS; turn++) {
+          shares.push((await transfer(testbed, crowded, 'up', 1)).rate / (await transfer(twin, alone, 'up', 1)).rate);
+        }
+        // The first turn is the warm-up.
+        return { share: median(shares.slice(1)) };
+      } finally {
+        await twin.close();
+      }
     },
   };
 }
 
 /** Each client asks for a gigabyte and stops reading. A new connection must then still work. */
-export function stoppedReaders(count: number, subjects: SubjectLabel[]): Trial<'host' | 'guest'> {
+export function stoppedReaders(count: number, subjects: SubjectLabel[]): Trial<'host' | 'guest' | 'kernel'> {
   return {
     name: `stopped-${count}`,
     title: `${count} stopped readers`,
@@ -60,6 +80,7 @@ export function stoppedReaders(count: number, subjects: SubjectLabel[]): Trial<'
     gauges: {
       host: { title: "the host's growth", unit: 'MiB' },
       guest: { title: "the agent's growth", unit: 'MiB' },
+      kernel: { title: "the machine's TCP buffers", unit: 'MiB' },
     },
     async run(testbed, subject) {
       const deployment = await subject.deploy(testbed);
@@ -75,7 +96,7 @@ export function stoppedReaders(count: number, subjects: SubjectLabel[]): Trial<'
         peak.guest = Math.max(peak.guest, now.guest);
       }
       await gather(testbed, deployment.offer, 1);
-      return peak;
+      return { ...peak, kernel: tcpBufferBytes() / 2 ** 20 };
     },
   };
 }

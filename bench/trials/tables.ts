@@ -1,8 +1,9 @@
 /** Trials with many forwards, guests or rules. */
 
+import { setTimeout as delay } from 'node:timers/promises';
 import type { Load } from '../loads/load.js';
 import { newConnections, requests } from '../loads/wrk.js';
-import { IDLE_SECONDS, WARM_UP_SECONDS, watchIdle } from '../measure.js';
+import { IDLE_SECONDS, watchIdle } from '../measure.js';
 import { outboundThrough } from '../networks/network.js';
 import { portmuxNic } from '../networks/portmux-nic.js';
 import type { SubjectLabel } from '../results.js';
@@ -12,10 +13,13 @@ import { expose } from '../subjects/vpnkit.js';
 import { ownProgram } from '../system/own-programs.js';
 import { liveThreadCpuSeconds, residentBytes } from '../system/process-tree.js';
 import { DEFAULT_CONDITIONS, type Testbed } from '../testbed.js';
-import { pidsOf, type Trial, watchGrowth } from './trial.js';
+import { pidsOf, type Trial } from './trial.js';
 
 /** Below the testbed's ephemeral ports, and clear of the services'. */
 const FIRST_PORT = 100;
+
+/** V8 collects the garbage of the start once a process has been idle for about half a minute. */
+const COLLECTION_SECONDS = 40;
 
 export type TableKey = 'time' | 'memory' | 'cost';
 
@@ -27,36 +31,45 @@ function tableTrial(things: string, count: number, run: Trial<TableKey>['run']):
     subjects: [portmuxLinux],
     gauges: {
       time: { title: 'time to add them', unit: 'ms' },
-      memory: { title: "the host's growth", unit: 'MB' },
+      memory: { title: "the host's memory", unit: 'MB' },
       cost: { title: "the host's CPU for a request", unit: 'µs' },
     },
     run,
   };
 }
 
+function hostMegabytes(deployment: Deployment): number {
+  return residentBytes(pidsOf(deployment, 'host')) / 1e6;
+}
+
 async function hostCostUs(testbed: Testbed, deployment: Deployment, load: Load = requests(64)): Promise<number> {
   const runner = await load.prepare(testbed, deployment.offer);
-  await runner(WARM_UP_SECONDS);
+  await runner(load.warmUpSeconds);
   const before = liveThreadCpuSeconds(pidsOf(deployment, 'host'));
   const { count } = await runner(1);
   return ((liveThreadCpuSeconds(pidsOf(deployment, 'host')) - before) / count) * 1e6;
 }
 
-export function idlePorts(count: number, subjects: SubjectLabel[]): Trial<'host' | 'guest' | 'cpu'> {
+export function idlePorts(count: number, subjects: SubjectLabel[]): Trial<'early' | 'host' | 'guest' | 'cpu'> {
   const ports = `${FIRST_PORT}-${FIRST_PORT + count - 1}`;
   return {
     name: `ports-${count}`,
     title: `idle with ${count} ports`,
     conditions: { ...DEFAULT_CONDITIONS, hostOptions: ['-p', `${ports}:${ports}`] },
     subjects,
+    isIdle: true,
     gauges: {
+      early: { title: "the host's memory just after its start", unit: 'MB' },
       host: { title: "the host's memory", unit: 'MB' },
       guest: { title: "the agent's memory", unit: 'MB' },
       cpu: { title: `CPU of both in ${IDLE_SECONDS} s`, unit: 'ms' },
     },
     async run(testbed, subject) {
-      const { residentBytes: resident, cpuSeconds: cpu } = await watchIdle(await subject.deploy(testbed));
-      return { host: resident.host / 1e6, guest: resident.guest / 1e6, cpu: (cpu.host + cpu.guest) * 1000 };
+      const deployment = await subject.deploy(testbed);
+      const early = (await watchIdle(deployment)).residentBytes.host / 1e6;
+      await delay(COLLECTION_SECONDS * 1000);
+      const { residentBytes: resident, cpuSeconds: cpu } = await watchIdle(deployment);
+      return { early, host: resident.host / 1e6, guest: resident.guest / 1e6, cpu: (cpu.host + cpu.guest) * 1000 };
     },
   };
 }
@@ -65,12 +78,11 @@ export function idlePorts(count: number, subjects: SubjectLabel[]): Trial<'host'
 export function forwards(count: number): Trial<TableKey> {
   return tableTrial('forwards', count, async (testbed, subject) => {
     const deployment = await subject.deploy(testbed);
-    const growth = watchGrowth(deployment);
     const startMs = performance.now();
     for (let port = FIRST_PORT; port < FIRST_PORT + count; port++) {
       await expose(testbed.controlPath, { forwardedPort: port, serverPort: port });
     }
-    const [time, memory] = [performance.now() - startMs, growth('host') / 1e6];
+    const [time, memory] = [performance.now() - startMs, hostMegabytes(deployment)];
     return { time, memory, cost: await hostCostUs(testbed, deployment) };
   });
 }
@@ -79,14 +91,13 @@ export function forwards(count: number): Trial<TableKey> {
 export function guests(count: number): Trial<TableKey> {
   return tableTrial('guests', count, async (testbed, subject) => {
     const deployment = await subject.deploy(testbed);
-    const growth = watchGrowth(deployment);
     const agents = testbed.start(testbed.guest, ownProgram(testbed.workspace, 'agents', testbed.channelPath, count));
     const time = Number(await testbed.waitForOutput(agents, /connected in (\S+) ms/));
-    return { time, memory: growth('host') / 1e6, cost: await hostCostUs(testbed, deployment) };
+    return { time, memory: hostMegabytes(deployment), cost: await hostCostUs(testbed, deployment) };
   });
 }
 
-/** No rule matches, so each new flow is held against all. Rules come only at the start, so the figures are for a whole host. */
+/** No rule matches, so each new flow is held against all. Rules come only at the start, so the time is the start's. */
 export function rules(count: number): Trial<TableKey> {
   const hostOptions = Array.from(
     { length: count },
@@ -95,15 +106,15 @@ export function rules(count: number): Trial<TableKey> {
   const trial = tableTrial('rules', count, async (testbed) => {
     const startMs = performance.now();
     const deployment = await outboundThrough(portmuxNic).deploy(testbed);
-    const [time, memory] = [performance.now() - startMs, residentBytes(pidsOf(deployment, 'host')) / 1e6];
+    const [time, memory] = [performance.now() - startMs, hostMegabytes(deployment)];
     return { time, memory, cost: await hostCostUs(testbed, deployment, newConnections(16)) };
   });
   return {
     ...trial,
     conditions: { ...DEFAULT_CONDITIONS, hostOptions },
     gauges: {
+      ...trial.gauges,
       time: { title: 'time to start both ends', unit: 'ms' },
-      memory: { title: "the host's memory", unit: 'MB' },
       cost: { title: "the host's CPU for a request on a new connection", unit: 'µs' },
     },
   };
