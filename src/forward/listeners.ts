@@ -60,6 +60,14 @@ function ownPortsOf(side: Side, protocol: string): Uint16Array {
   return counts;
 }
 
+const bindings = new Set<Promise<unknown>>();
+
+/** Calls back at a moment when `isOwnPort` knows every socket: one that is being bound is there before it is counted. */
+export async function betweenBindings(action: () => void): Promise<void> {
+  while (bindings.size > 0) await Promise.allSettled(bindings);
+  action();
+}
+
 /** So that `auto` does not take a forward for a server. */
 export function isOwnPort(side: Side, protocol: string, port: number): boolean {
   return (ownPortsOf(side, protocol)[port] ?? 0) > 0;
@@ -188,7 +196,9 @@ export async function bindForward(binder: Binder, spec: ForwardSpec, intake: Int
   const close = (): void => bound.close();
   for (let tries = 1; ; tries++) {
     try {
-      await bindRange(binder, spec, intake, bound);
+      const binding = bindRange(binder, spec, intake, bound);
+      bindings.add(binding);
+      await binding.finally(() => bindings.delete(binding));
       return { from: isAnyPort(from) ? withPort(from, bound.listeners[0]?.port ?? 0) : from, close };
     } catch (fault) {
       close();

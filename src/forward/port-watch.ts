@@ -9,7 +9,7 @@ import type { Place } from '../io/connection.js';
 import type { SocketMaker } from '../io/linux/sockets.js';
 import { loadLinuxFor } from '../io/load.js';
 import { listeningSockets } from '../io/socket-table.js';
-import { isOwnPort } from './listeners.js';
+import { betweenBindings, isOwnPort } from './listeners.js';
 
 export type PortListener = (ports: ReadonlySet<number>) => void;
 
@@ -43,7 +43,9 @@ export async function watchPorts(
   const reached = ['0.0.0.0', '::', ...network.addresses];
   const diag = await openDiag(network).catch(() => undefined);
   let known: ReadonlySet<number> | undefined;
+  let isStopped = false;
   const look = (): void => {
+    if (isStopped) return;
     const sockets: readonly Place[] | undefined =
       attempt(() => diag?.listening(protocol)) ?? listeningSockets(protocol, tables);
     if (!sockets) return;
@@ -55,9 +57,10 @@ export async function watchPorts(
     known = ports;
     listener(ports);
   };
-  look();
-  const timer = setInterval(look, LIMITS.autoPollMs).unref();
+  await betweenBindings(look);
+  const timer = setInterval(() => void betweenBindings(look), LIMITS.autoPollMs).unref();
   return () => {
+    isStopped = true;
     clearInterval(timer);
     diag?.close();
   };
