@@ -14,6 +14,8 @@ const HIGH_WATER_BYTES = 128 * 1024;
 
 export class ChannelSocket extends StreamSocket implements Transport {
   readonly splices = true;
+  /** A header, a payload and the next header need no event between them. */
+  protected override readsPerTurn = 4;
   private readonly pending = this.openOutbox();
   private readonly flushTask: Task = { queued: false, run: () => this.endTurn() };
 

@@ -12,6 +12,7 @@ import { NodeConnection } from '../portable/node-connection.js';
 import { ChannelSocket } from './channel-socket.js';
 import { DatagramListener, DatagramSocket } from './datagram-sockets.js';
 import { loop } from './loop.js';
+import { askForShortSlices } from './scheduling.js';
 import {
   connectSocket,
   type KernelAddress,
@@ -100,6 +101,7 @@ export function linuxIoWith(make: SocketMaker): Io {
     atTurnEnd: (run) => loop.scheduleFlush({ queued: false, run }),
     takeProcess(): void {
       loop.mayKeepNodeWaiting = () => NodeConnection.openCount === 0;
+      askForShortSlices();
     },
   };
 }

@@ -50,8 +50,6 @@ import {
 export const SPLICE_MIN_BYTES = 16 * 1024;
 export const READ_EVENTS = EPOLLIN | EPOLLRDHUP | EPOLLPRI;
 
-/** Bulk need not ask for events between its reads, and neither need a channel's header, payload and next header. */
-const BULK_READS_PER_TURN = 4;
 /** A reader that has taken this much has the kernel's whole send buffer, which the highest speeds need. */
 const PROVEN_READER_BYTES = 32 * 1024 * 1024;
 const LINGER_POLL_MS = 100;
@@ -74,6 +72,8 @@ export class StreamSocket implements Connection, Watcher, Task {
   /** Whether a read that returns less than was asked proves that nothing is left. It saves the read that says EAGAIN. */
   protected trustsShortReads: boolean;
   protected bulk = false;
+  /** One, so that sockets take turns. */
+  protected readsPerTurn = 1;
   private lastReadBytes = 0;
   private unprovenBytes: number;
   private batching: ReadBatching | undefined = undefined;
@@ -214,7 +214,7 @@ export class StreamSocket implements Connection, Watcher, Task {
       this.handler.onDrain();
     }
     let hasMore = this.receive();
-    for (let reads = 1; hasMore && this.bulk && reads < BULK_READS_PER_TURN; reads++) hasMore = this.receive();
+    for (let reads = 1; hasMore && reads < this.readsPerTurn; reads++) hasMore = this.receive();
     if (hasMore) loop.schedule(this);
     if (this.ending || this.failure !== 0) this.windDown();
   }
