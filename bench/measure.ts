@@ -147,20 +147,15 @@ async function measureTrial(schedule: Schedule, subjects: readonly Subject[], tr
   const outcomes = subjects
     .filter((subject) => trial.subjects.some(({ name }) => name === subject.name))
     .map((subject) => ({ subject, rounds: [] as Record<string, number>[], failure: undefined as Failure | undefined }));
-  const runRound = async (outcome: (typeof outcomes)[number]): Promise<void> => {
+  for (const outcome of Array.from({ length: schedule.rounds }, () => outcomes).flat()) {
     const { subject, rounds } = outcome;
-    if (outcome.failure) return;
-    const failure = await onTestbed(schedule, trial.conditions, async (testbed) => {
+    outcome.failure ??= await onTestbed(schedule, trial.conditions, async (testbed) => {
       rounds.push(await trial.run(testbed, subject));
       return undefined;
     });
-    outcome.failure ??= failure;
     const figures = Object.entries(rounds.at(-1) ?? {}).map(([key, value]) => `${key} ${formatNumber(value)}`);
-    schedule.progress(`${trial.title}, ${subject.title}: ${failure?.reason ?? figures.join(', ')}`);
-  };
-  const turns = Array.from({ length: schedule.rounds }, () => outcomes).flat();
-  if (trial.isIdle) await Promise.all(turns.map(runRound));
-  else for (const outcome of turns) await runRound(outcome);
+    schedule.progress(`${trial.title}, ${subject.title}: ${outcome.failure?.reason ?? figures.join(', ')}`);
+  }
   return Object.entries(trial.gauges).map(([key, gauge]) => ({
     ...gaugeRow(trial, key),
     congestionControl: trial.conditions.congestionControl,

@@ -1,6 +1,5 @@
 /** Trials with many forwards, guests or rules. */
 
-import { setTimeout as delay } from 'node:timers/promises';
 import type { Load } from '../loads/load.js';
 import { newConnections, requests } from '../loads/wrk.js';
 import { IDLE_SECONDS, watchIdle } from '../measure.js';
@@ -17,9 +16,6 @@ import { pidsOf, type Trial } from './trial.js';
 
 /** Below the testbed's ephemeral ports, and clear of the services'. */
 const FIRST_PORT = 100;
-
-/** V8 collects the garbage of the start once a process has been idle for about half a minute. */
-const COLLECTION_SECONDS = 40;
 
 export type TableKey = 'time' | 'memory' | 'cost';
 
@@ -50,26 +46,21 @@ async function hostCostUs(testbed: Testbed, deployment: Deployment, load: Load =
   return ((liveThreadCpuSeconds(pidsOf(deployment, 'host')) - before) / count) * 1e6;
 }
 
-export function idlePorts(count: number, subjects: SubjectLabel[]): Trial<'early' | 'host' | 'guest' | 'cpu'> {
+export function idlePorts(count: number, subjects: SubjectLabel[]): Trial<'host' | 'guest' | 'cpu'> {
   const ports = `${FIRST_PORT}-${FIRST_PORT + count - 1}`;
   return {
     name: `ports-${count}`,
     title: `idle with ${count} ports`,
     conditions: { ...DEFAULT_CONDITIONS, hostOptions: ['-p', `${ports}:${ports}`] },
     subjects,
-    isIdle: true,
     gauges: {
-      early: { title: "the host's memory just after its start", unit: 'MB' },
       host: { title: "the host's memory", unit: 'MB' },
       guest: { title: "the agent's memory", unit: 'MB' },
       cpu: { title: `CPU of both in ${IDLE_SECONDS} s`, unit: 'ms' },
     },
     async run(testbed, subject) {
-      const deployment = await subject.deploy(testbed);
-      const early = (await watchIdle(deployment)).residentBytes.host / 1e6;
-      await delay(COLLECTION_SECONDS * 1000);
-      const { residentBytes: resident, cpuSeconds: cpu } = await watchIdle(deployment);
-      return { early, host: resident.host / 1e6, guest: resident.guest / 1e6, cpu: (cpu.host + cpu.guest) * 1000 };
+      const { residentBytes: resident, cpuSeconds: cpu } = await watchIdle(await subject.deploy(testbed));
+      return { host: resident.host / 1e6, guest: resident.guest / 1e6, cpu: (cpu.host + cpu.guest) * 1000 };
     },
   };
 }

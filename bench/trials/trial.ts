@@ -16,8 +16,6 @@ export interface Trial<Key extends string = string> {
   readonly title: string;
   readonly conditions: Conditions;
   readonly subjects: readonly SubjectLabel[];
-  /** It measures no speed, so all its rounds may run at the same time. */
-  readonly isIdle?: boolean;
   readonly gauges: Readonly<Record<Key, Gauge>>;
   run(testbed: Testbed, subject: Subject): Promise<Record<Key, number>>;
 }

@@ -9,6 +9,7 @@ import { notifyReady } from '../forward/activation.js';
 import type { Running, ServiceOptions } from '../service/service.js';
 import { numberValue, pathValue, sizeValue } from './client-options.js';
 import type { LogOptions } from './logger.js';
+import { dropStartUpGarbage } from './start-up-garbage.js';
 
 export interface DaemonOptions extends ChannelOptions, LogOptions {
   control?: string;
@@ -66,6 +67,7 @@ export async function runDaemon(
   try {
     const running = await start({ logger, signal: stopping.signal, ownsProcess: true });
     await notifyReady(new Log(logger));
+    await dropStartUpGarbage();
     const error = await running.closed;
     if (error) throw error;
   } catch (error) {
