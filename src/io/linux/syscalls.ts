@@ -169,5 +169,8 @@ export function descriptorPair(call: (address: number) => number): [number, numb
 
 /** Calls back whenever the descriptor is readable. The polling ends if the handle is collected. */
 export function pollReadable(fd: number, callback: () => void): { ref(): void; unref(): void } {
-  return koffi.node.poll(fd, { readable: true }, callback);
+  const handle = koffi.node.poll(fd, { readable: true }, callback);
+  // Node turns its loop once more while it shuts down, and koffi aborts the process if it has to call back then.
+  process.once('exit', () => handle.stop());
+  return handle;
 }
