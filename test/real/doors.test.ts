@@ -1,11 +1,11 @@
 // --source-address and --socks, with nginx and curl.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { AGENT, ALL_MODES, BOTH_MODES, Guest, inModes, PORTABLE, RUN } from '../support/guest.js';
 import { Machine, userCommand } from '../support/namespaces.js';
 import { noise } from '../support/noise.js';
-import { curl } from '../support/servers.js';
+import { curl, writeNginxConfig } from '../support/servers.js';
 import { eventually, sha256 } from '../support/sockets.js';
 import { echoing, talk } from '../support/talker.js';
 import { createHost, HOST, lackingWorld, OUTSIDE, peer } from '../support/world.js';
@@ -17,24 +17,15 @@ const ECHOED_BULK = sha256(Buffer.concat([BULK, Buffer.from('.')]));
 /** Resolves with a function that waits for nginx to log a path, and gives the client that it has logged with it. */
 async function startLoggingNginx(guest, listenOption, client) {
   const { folder } = guest;
-  const config = join(folder, 'nginx.conf');
-  const tempPaths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((name) => `${name}_temp_path ${name};`);
-  writeFileSync(
-    config,
-    `daemon off;
-    master_process off;
-    pid nginx.pid;
-    events {}
-    http {
-      log_format clients '$uri ${client}';
+  const config = writeNginxConfig(
+    folder,
+    `log_format clients '$uri ${client}';
       access_log access.log clients;
-      ${tempPaths.join(' ')}
       server {
         listen 127.0.0.1:8000 ${listenOption};
         listen [::1]:8000 ${listenOption};
         return 200 nginx;
-      }
-    }`,
+      }`,
   );
   await guest.serve(['sh', '-c', 'echo serving; exec nginx -e stderr -p "$1" -c "$2"', 'sh', folder, config]);
   await eventually(async () => (await guest.lines(['ss', '-Hltn', 'sport', ':8000'])).length === 2);

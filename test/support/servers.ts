@@ -8,13 +8,8 @@ import { userFolder } from './namespaces.js';
 /** Long enough for a busy computer. A lost packet fails the test, since no client tries twice. */
 const CLIENT_TIMEOUT_S = 30;
 
-/**
- * `/` answers with `text`, `/client` with the client's address, and `/files/` with the files of the folder that it
- * resolves with. `listen` is `ADDRESS:PORT`, or a path.
- */
-export async function startNginx(machine, text, listen = '127.0.0.1:80') {
-  const folder = userFolder(machine.t);
-  const isPath = listen.startsWith('/');
+/** One process that keeps all its files in `folder`, with `http` as that block's body. Returns the file's path. */
+export function writeNginxConfig(folder, http) {
   const config = join(folder, 'nginx.conf');
   const tempPaths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((name) => `${name}_temp_path ${name};`);
   writeFileSync(
@@ -24,15 +19,29 @@ export async function startNginx(machine, text, listen = '127.0.0.1:80') {
     pid nginx.pid;
     events {}
     http {
-      access_log off;
       ${tempPaths.join(' ')}
+      ${http}
+    }`,
+  );
+  return config;
+}
+
+/**
+ * `/` answers with `text`, `/client` with the client's address, and `/files/` with the files of the folder that it
+ * resolves with. `listen` is `ADDRESS:PORT`, or a path.
+ */
+export async function startNginx(machine, text, listen = '127.0.0.1:80') {
+  const folder = userFolder(machine.t);
+  const isPath = listen.startsWith('/');
+  const config = writeNginxConfig(
+    folder,
+    `access_log off;
       server {
         listen ${isPath ? `unix:${listen}` : listen};
         location = / { return 200 "${text}"; }
         location = /client { return 200 $remote_addr; }
         location /files/ { alias ${folder}/; }
-      }
-    }`,
+      }`,
   );
   await machine.serve(
     ['nginx', '-e', 'stderr', '-p', folder, '-c', config],
