@@ -88,7 +88,7 @@ export async function startAgentWith(options: AgentOptions, onChannel: (isUp: bo
       await loadLinuxFor('--nic');
       const { openGuestNetwork } = await import('./guest-network.js');
       const path = await (await import('./channel-path.js')).channelPath(plan, service.log, options.signal);
-      network = openGuestNetwork(nic, path, service.outboundIntake(link), service.log);
+      network = openGuestNetwork(nic, path, service.outboundIntake(link), service);
     },
     dropped: () => ({ ...network?.stack.dropped }),
     stop() {

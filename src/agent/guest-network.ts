@@ -9,14 +9,13 @@ import { networkInterfaces } from 'node:os';
 import ipaddr from 'ipaddr.js';
 import { attempt } from '../base/attempt.js';
 import { PortmuxError } from '../base/errors.js';
-import type { Log } from '../base/log.js';
 import { IPV4_NETWORK, SUBNETS } from '../base/network.js';
 import type { Intake } from '../flow/dialer.js';
 import { addRoute, deleteRoute, type Route, routeTo } from '../io/linux/netlink.js';
 import { connectedPeers } from '../io/socket-table.js';
 import { AttachedStack } from '../nic/attached-stack.js';
 import { makeGuestInterface } from '../nic/guest-interface.js';
-import { Capture } from '../nic/pcap.js';
+import { Capture, type CaptureOwner } from '../nic/pcap.js';
 import { TapNic } from '../nic/tap.js';
 import type { Stack } from '../stack/stack.js';
 import type { NicPlan } from './nic-options.js';
@@ -69,10 +68,11 @@ export function openGuestNetwork(
   { name, mtu, pcap }: NicPlan,
   channelPath: readonly string[],
   intake: Intake,
-  log: Log,
+  owner: CaptureOwner,
 ): GuestNetwork {
+  const { log } = owner;
   checkNetworkIsFree();
-  const capture = pcap === undefined ? undefined : new Capture(pcap, log);
+  const capture = pcap === undefined ? undefined : new Capture(pcap, owner);
   const pinned = pinRoutes([...channelPath, ...connectedPeers()]);
   let attached: AttachedStack;
   try {

@@ -111,7 +111,7 @@ export async function vmGuest(service: Service, plan: VmPlan, settings: GuestSet
     },
   };
   const device = await makeDevice(plan, { io, log, events });
-  const capture = plan.pcap === undefined ? undefined : new Capture(plan.pcap, log);
+  const capture = plan.pcap === undefined ? undefined : new Capture(plan.pcap, service);
   const attached = new AttachedStack(device, { mtu: plan.mtu, intake: service.outboundIntake(outbound), capture, log });
   const { stack } = attached;
   const dialer: Dialer = { dial: (destination) => new PatientDial(stack, destination) };

@@ -1,7 +1,7 @@
 /**
  * A capture of a NIC's frames, in the classic pcap format. Each is written at once, so the file is whole at any time.
  */
-import { closeSync, openSync, writeFileSync } from 'node:fs';
+import { closeSync, fstatSync, ftruncateSync, openSync, writeFileSync } from 'node:fs';
 import { PortmuxError, toPortmuxError, whileDoing } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 
@@ -17,18 +17,29 @@ function words(...values: number[]): Buffer {
   return bytes;
 }
 
+export interface CaptureOwner {
+  readonly log: Log;
+  /** Never resolves if the start fails. */
+  readonly started: Promise<void>;
+}
+
 export class Capture {
   private readonly path: string;
   private readonly log: Log;
   private fd: number | undefined;
+  /** What is to replace an older capture. That may be a running program's, so a start that fails leaves it alone. */
+  private held: Buffer[] | undefined;
 
   /** The file holds the guest's traffic, so only its owner may read it. */
-  constructor(path: string, log: Log) {
+  constructor(path: string, { log, started }: CaptureOwner) {
     this.path = path;
     this.log = log;
+    const header = words(MAGIC, VERSION_2_4, 0, 0, SNAP_BYTES, LINKTYPE_ETHERNET);
     try {
-      this.fd = openSync(path, 'w', 0o600);
-      writeFileSync(this.fd, words(MAGIC, VERSION_2_4, 0, 0, SNAP_BYTES, LINKTYPE_ETHERNET));
+      this.fd = openSync(path, 'a', 0o600);
+      const file = fstatSync(this.fd);
+      if (file.isFile() && file.size > 0) this.held = [header];
+      else writeFileSync(this.fd, header);
     } catch (error) {
       this.close();
       const reason =
@@ -36,23 +47,40 @@ export class Capture {
       const hint = 'Give --pcap a path in a folder that exists and that you may write to.';
       throw new PortmuxError('IO_ERROR', `cannot write ${path}: ${reason}`, hint);
     }
+    void started.then(() => this.replaceOlder());
   }
 
-  /** A file that cannot be written ends the capture, and not the flows. */
   record(frame: Buffer): void {
     if (this.fd === undefined) return;
     const microseconds = Math.floor((performance.timeOrigin + performance.now()) * 1000);
     const header = words(Math.floor(microseconds / 1e6), microseconds % 1e6, frame.length, frame.length);
-    try {
-      writeFileSync(this.fd, Buffer.concat([header, frame]));
-    } catch (error) {
-      this.log.warn(whileDoing(`the capture in ${this.path} ends here`, toPortmuxError(error)));
-      this.close();
-    }
+    const record = Buffer.concat([header, frame]);
+    if (this.held) this.held.push(record);
+    else this.change((fd) => writeFileSync(fd, record));
   }
 
   close(): void {
     if (this.fd !== undefined) closeSync(this.fd);
     this.fd = undefined;
+  }
+
+  private replaceOlder(): void {
+    const { held } = this;
+    if (!held) return;
+    this.held = undefined;
+    this.change((fd) => {
+      ftruncateSync(fd);
+      writeFileSync(fd, Buffer.concat(held));
+    });
+  }
+
+  /** A file that cannot be written ends the capture, and not the flows. */
+  private change(write: (fd: number) => void): void {
+    try {
+      if (this.fd !== undefined) write(this.fd);
+    } catch (error) {
+      this.log.warn(whileDoing(`the capture in ${this.path} ends here`, toPortmuxError(error)));
+      this.close();
+    }
   }
 }

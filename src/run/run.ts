@@ -133,7 +133,7 @@ class Run {
     const { log } = service;
     const resolvConf = outbound.resolver.resolvConf();
     const { tapFd, hasResolvConf } = await sandbox.setUp(mtu, resolvConf);
-    const capture = pcap === undefined ? undefined : new Capture(pcap, log);
+    const capture = pcap === undefined ? undefined : new Capture(pcap, service);
     const intake = service.outboundIntake(outbound);
     this.network = new AttachedStack(new TapNic(tapFd), { mtu, intake, capture, log });
     this.network.stack.setSearchDomains(resolvConf.search);

@@ -96,6 +96,9 @@ export class Service {
   /** Dials this machine's own sockets. */
   readonly sockets: Dialer;
   readonly inheritance: Inheritance | undefined;
+  /** Never resolves if the start fails. */
+  readonly started: Promise<void>;
+  private onStarted!: () => void;
   private readonly options: ServiceOptions;
   private readonly stopping = new AbortController();
   private readonly endings = new Set<Promise<void>>();
@@ -110,6 +113,9 @@ export class Service {
     this.timers = options.timers ?? systemTimers;
     this.sockets = socketDialer(io);
     this.flows = new FlowTable(this.timers, new FlowLimits(options));
+    this.started = new Promise((resolve) => {
+      this.onStarted = resolve;
+    });
   }
 
   static async create(role: Status['role'], options: ServiceOptions): Promise<Service> {
@@ -185,6 +191,7 @@ export class Service {
       .finally(stop)
       .finally(onAbort(options.signal, stop))
       .finally(() => Promise.all(this.endings));
+    this.onStarted();
     this.log.info(`${this.role} started (${attachment.description}, ${this.io.name} back end)`);
     return {
       closed,

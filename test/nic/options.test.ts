@@ -1,5 +1,5 @@
 // The options that go with `--vm`.
-import { readFileSync, statSync } from 'node:fs';
+import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { failsWith } from '../support/commands.js';
@@ -38,6 +38,22 @@ inWays(t, [...PORTABLE, VFKIT], '--pcap has the frames of both directions, and n
   const { frame } = await vm.next();
   t.strictSame(framesOf(readFileSync(path)), [request, frame]);
   t.equal(statSync(path).mode & 0o777, 0o600);
+});
+
+inWays(t, PORTABLE, '--pcap replaces an older file, but not in a start that fails', async (t, way) => {
+  const setup = new VmSetup(t, way);
+  const path = join(setup.folder, 'nic.pcap');
+  writeFileSync(path, 'older'.repeat(1000));
+  await setup.startHost(['--pcap', path]);
+  const vm = await setup.plugIn();
+  const request = vm.echoRequest(1, 'seen');
+  vm.send(request);
+  const { frame } = await vm.next();
+  const capture = readFileSync(path);
+  t.equal(capture.readUInt32LE(0), 0xa1b2c3d4);
+  t.strictSame(framesOf(capture), [request, frame]);
+  failsWith(t, await setup.portmux('host', '--vm', setup.address, '--pcap', path), { code: 'PATH_IN_USE' });
+  t.strictSame(readFileSync(path), capture);
 });
 
 inWays(t, PORTABLE, 'an address may be spelled as gvproxy has it, or be a bare path', async (t, way) => {

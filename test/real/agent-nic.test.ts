@@ -105,6 +105,10 @@ t.test('an error says what to do, and changes nothing', options, async (t) => {
   for (const name of ['eth0', 'tap7']) {
     failsWith(t, await attempt('--nic', name), { code: 'INTERFACE_IN_USE', cause: name, remedy: /another name/ });
   }
+  const pcap = join(userFolder(t), 'nic.pcap');
+  await machine.output(['sh', '-c', 'echo older >"$0"', pcap]);
+  failsWith(t, await attempt('--nic', 'tap7', '--pcap', pcap), { code: 'INTERFACE_IN_USE' });
+  t.equal(await machine.output(['cat', pcap]), 'older\n');
   for (const mtu of ['1279', '65521', '1500x']) {
     failsWith(t, await attempt('--nic', '--mtu', mtu), { exit: 2, code: 'BAD_OPTION', cause: /1280 to 65520/ });
   }

@@ -1,5 +1,5 @@
 // `portmux run` as a wrapper, like `env` and `timeout`: streams, arguments, exit codes and identity.
-import { mkdirSync, statSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { ORDINARY_USER_ID } from '../../bench/system/namespace.js';
@@ -71,6 +71,17 @@ t.test('exit codes', options, async (t) => {
   }
   const pcap = ['--pcap', join(folder, 'none/nic.pcap')];
   failsWith(t, await host.run(portmuxRun(pcap, 'echo', 'ran')), { exit: 125, code: 'IO_ERROR' });
+});
+
+t.test('a start that fails leaves an older capture alone', options, async (t) => {
+  const host = await createHost(t);
+  const folder = userFolder(t);
+  const pcap = ['--pcap', join(folder, 'nic.pcap')];
+  await host.output(portmuxRun(pcap, 'true'));
+  const older = readFileSync(pcap[1]);
+  const failing = portmuxRun([...pcap, '--control', join(folder, 'none/control')], 'true');
+  failsWith(t, await host.run(failing), { exit: 125, code: 'FOLDER_MISSING' });
+  t.strictSame(readFileSync(pcap[1]), older);
 });
 
 t.test('arguments and variables arrive byte for byte', options, async (t) => {
