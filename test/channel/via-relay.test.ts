@@ -8,15 +8,15 @@ import t from 'tap';
 import { VIA_COMMAND } from '../../src/channel/via/command.js';
 import { PORTMUX } from '../support/commands.js';
 import { Program, tempFolder } from '../support/programs.js';
-import { listen } from '../support/sockets.js';
+import { dial, listen } from '../support/sockets.js';
 
 /** A relay that has carried its first bytes, and the socket of the agent's stand-in. */
-async function startRelay(t) {
+async function startRelay(t, stdio = undefined) {
   const env = { TMPDIR: tempFolder(t) };
   const folder = join(env.TMPDIR, `portmux-${process.getuid()}`);
   mkdirSync(folder, { mode: 0o700 });
   const server = await listen(t, () => {}, { path: join(folder, 'via-a.sock') });
-  const relay = new Program(t, [...PORTMUX, VIA_COMMAND, 'a'], { env });
+  const relay = new Program(t, [...PORTMUX, VIA_COMMAND, 'a'], { env, stdio });
   const [agent] = await once(server, 'connection');
   agent.write('hello');
   await relay.says('hello');
@@ -45,3 +45,14 @@ for (const [name, disturb] of Object.entries({
     t.match(await relay.ended, { code: 0 });
   });
 }
+
+t.test('the agent is told when the input breaks', async (t) => {
+  const shell = await listen(t, () => {});
+  const input = dial(t, shell.port).pause();
+  const [[host]] = await Promise.all([once(shell, 'connection'), once(input, 'connect')]);
+  const { relay, agent } = await startRelay(t, [input, 'pipe', 'pipe']);
+  input.destroy();
+  host.resetAndDestroy();
+  t.equal(await text(agent), '');
+  t.match(await relay.ended, { code: 0, stderr: /^$/ });
+});
