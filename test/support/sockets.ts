@@ -149,13 +149,16 @@ export function flood(socket) {
   return socket;
 }
 
-/** Resolves with a TCP server that holds the port, or with undefined if the port is taken. */
-function hold(port, host) {
-  const server = createServer((socket) => socket.destroy()).listen(port, host);
-  return once(server, 'listening').then(
-    () => server,
-    () => undefined,
+/** Resolves with the server or UDP socket once it has its port, or with undefined if the port is taken. */
+function ifBound(socket) {
+  return once(socket, 'listening').then(
+    () => socket,
+    () => void socket.close(),
   );
+}
+
+function hold(port, host) {
+  return ifBound(createServer((socket) => socket.destroy()).listen(port, host));
 }
 
 /** Whether a TCP server could listen there, on both loopbacks. Nothing is dialled. */
@@ -167,13 +170,9 @@ export async function isFree(port) {
 
 /** A forward may outlive the test that had its port's lock. */
 async function isFreeForUdp(port) {
-  const socket = createSocket('udp4').bind(port, '127.0.0.1');
-  const failure = await once(socket, 'listening').then(
-    () => undefined,
-    (error) => error,
-  );
-  socket.close();
-  return !failure;
+  const socket = await ifBound(createSocket('udp4').bind(port, '127.0.0.1'));
+  socket?.close();
+  return socket !== undefined;
 }
 
 /** Below the ephemeral range, so that no client takes one of these ports by chance. */
