@@ -42,6 +42,17 @@ t.test("vpnkit's frames are read and written byte for byte", async (t) => {
   }
 });
 
+t.test('the Opens that vpnkit lacks keep their bytes', async (t) => {
+  const opens = {
+    '1100010100000002040400c00002010000': { protocol: 'icmp', address: '192.0.2.1', port: 0 },
+    '1600010100000002010000500081a46e616d65a26462': { protocol: 'tcp', port: 80, name: 'db' },
+  };
+  for (const [hex, destination] of Object.entries(opens)) {
+    t.strictSame(afterHandshake(hex), [['Open', 1, destination]], `reads ${hex}`);
+    t.equal(encode(['Open', 1, destination]).toString('hex'), hex, `writes ${hex}`);
+  }
+});
+
 t.test('a window beyond 32 bits keeps its value', async (t) => {
   t.equal(encode(['Window', 1, 2 ** 40 + 5]).toString('hex'), '0f0005010000000500000000010000');
   t.strictSame(afterHandshake('0f0005010000000500000000010000'), [['Window', 1, 2 ** 40 + 5]]);

@@ -1,6 +1,9 @@
 // What the applications on each side do while a conversation is recorded, and again while it is replayed.
-// Recordings depend on these very ports and words, so a new scene belongs to a new recording.
+// Recordings depend on these very ports and words, so a scene stays as it is once released.
+import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
+import { planRules } from '../../src/forward/rules/options.js';
+import { startHostWith } from '../../src/host/host.js';
 import { startAgent, startHost } from '../../src/index.js';
 import { askUdp, dial, eventually, exchange, listen, readAll, udpEchoServer, udpSocket } from '../support/sockets.js';
 
@@ -13,7 +16,7 @@ function shoutingServer(t, place) {
   return listen(t, async (socket) => socket.end(`${(await readAll(socket)).bytes}`.toUpperCase()), place);
 }
 
-async function host(t, channel) {
+async function forwardingHost(t, channel) {
   await shoutingServer(t, { port: 5433 });
   const host = await startHost({ listen: channel, resume, outbound: true });
   t.teardown(() => host.close());
@@ -38,7 +41,7 @@ async function host(t, channel) {
   await host.close();
 }
 
-async function agent(t, channel) {
+async function forwardingAgent(t, channel) {
   await Promise.all([
     shoutingServer(t, { port: 80 }),
     shoutingServer(t, { path: GUEST_PATH }),
@@ -55,5 +58,35 @@ async function agent(t, channel) {
   await agent.close();
 }
 
-/** Each plays one side, of which the host listens at `channel`, and the agent connects to it. */
-export const SIDES = { host, agent };
+/** Both sides share one network. So this watches UDP, which nothing else uses, and listens on an address of its own. */
+async function autoHost(t, channel) {
+  const host = await startHostWith({ listen: channel, resume }, planRules({ udpPorts: ['127.0.0.2/auto'] }));
+  t.teardown(() => host.close());
+  const forwards = () => host.forwards().map(({ from }) => from);
+  await eventually(() => forwards().length > 0);
+  t.same(forwards(), ['host:127.0.0.2:69/udp'], 'a port comes with its server');
+
+  const cue = await host.expose('host:0', 'guest:80');
+  t.equal(await exchange(t, cue.port, 'stop'), 'STOP');
+  await eventually(() => forwards().length === 1);
+  t.same(forwards(), [cue.from], 'and goes with it');
+  await host.close();
+}
+
+async function autoAgent(t, channel) {
+  const server = createSocket('udp4').unref();
+  await once(server.bind(69, '127.0.0.1'), 'listening');
+  (await shoutingServer(t, { port: 80 })).once('connection', () => server.close());
+  const agent = await startAgent({ connect: channel, resume });
+  t.teardown(() => agent.close());
+
+  await eventually(() => agent.status().flows.total > 0 && !agent.status().peer);
+  t.equal(agent.status().flows.total, 1);
+  await agent.close();
+}
+
+/** Each function plays one side, of which the host listens at `channel`, and the agent connects to it. */
+export const SCENES = {
+  forwards: { host: forwardingHost, agent: forwardingAgent },
+  auto: { host: autoHost, agent: autoAgent },
+};
