@@ -92,6 +92,11 @@ function explainNoStart(thrown: unknown, name: string): Report {
   return { type: 'ended', code: isMissing ? EXIT_NOT_FOUND : EXIT_NOT_EXECUTABLE, error: errorFields(error) };
 }
 
+/** A signal that has come by now may be handed over only in the next turn of the loop. */
+function afterPendingSignals(callback: () => void): void {
+  setImmediate(() => setImmediate(callback));
+}
+
 class Init {
   private readonly socket = new Socket({ fd: InitFd.Messages });
   private commandPid: number | undefined = undefined;
@@ -105,8 +110,7 @@ class Init {
     for await (const order of messagesFrom<Order>(this.socket)) {
       if (order.type === 'set-up') this.setUp(order);
       else if (order.type === 'start') this.start(order);
-      // A signal that came before this message may be handed over only in the next turn of the loop.
-      else setImmediate(() => setImmediate(() => this.pass(order.signal)));
+      else afterPendingSignals(() => this.pass(order.signal));
     }
     return exitAtOnce(1);
   }
@@ -121,9 +125,12 @@ class Init {
 
   private start(order: Order & { type: 'start' }): void {
     try {
-      this.seen = [];
       if (order.takesTerminal) takeTerminal();
       this.commandPid = spawnCommand(order);
+      // The command was not there yet to get these.
+      afterPendingSignals(() => {
+        this.seen = [];
+      });
     } catch (error) {
       this.finish(explainNoStart(error, Buffer.from(order.argv[0] ?? '', 'latin1').toString()));
     }

@@ -118,9 +118,12 @@ class Run {
       const failure = await closed;
       if (failure) throw failure;
     } catch (error) {
-      // A signal to the whole group may have ended the set-up half way.
-      if (!this.interruption) throw error;
-      this.outcome = this.interrupted(this.interruption);
+      // A signal to the whole group may have ended the set-up half way, and that can show before our own copy does.
+      await sandbox.close();
+      const signal = this.interruption ?? sandbox.fatalSignal;
+      if (!signal) throw error;
+      this.hadSigint ||= signal === 'SIGINT';
+      this.outcome = this.interrupted(signal);
     } finally {
       await sandbox.close();
     }

@@ -116,6 +116,11 @@ export class Sandbox {
     return `/proc/${this.child.pid}/net`;
   }
 
+  /** The user's signal that has ended the set-up, in the moment before its shell began to ignore those. */
+  get fatalSignal(): PassedSignal | undefined {
+    return PASSED_SIGNALS.find((signal) => signal === this.child.signalCode);
+  }
+
   /** Resolves with the descriptor of the command's NIC, which the caller owns. */
   async setUp(mtu: number, resolvConf: ResolvConf): Promise<{ tapFd: number; hasResolvConf: boolean }> {
     await once(this.child, 'spawn').catch((error) =>

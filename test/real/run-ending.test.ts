@@ -1,12 +1,14 @@
 // Signals to `portmux run`, and what is left when it ends.
-import { existsSync } from 'node:fs';
+import { cpSync, existsSync, writeFileSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
 import t from 'tap';
 import { treePids } from '../../bench/system/process-tree.js';
 import { PASSED_SIGNALS } from '../../src/run/messages.js';
 import { isRunning } from '../commands/processes.js';
-import { userFolder } from '../support/namespaces.js';
+import { userCommand, userFolder } from '../support/namespaces.js';
+import { ROOT } from '../support/programs.js';
 import { eventually, sha256 } from '../support/sockets.js';
 import { createHost, lackingWorld, peer, portmuxRun } from '../support/world.js';
 
@@ -57,6 +59,36 @@ t.test('a signal during the set-up ends it quietly', options, async (t) => {
     const { code, signal, stderr } = await program.ended;
     t.same([code ?? 128 + constants.signals[signal], stderr], [143, '']);
   }
+});
+
+t.test('so does one that ends the set-up before portmux has seen it', options, async (t) => {
+  const host = await createHost(t);
+  const PATH = userFolder(t);
+  // Node, unlike a shell, lets go of the signals that were ignored when it started.
+  const script = `#!/bin/sh\nexec ${userCommand('portmux')[0]} -e 'process.kill(process.pid, "SIGTERM")'\n`;
+  writeFileSync(join(PATH, 'unshare'), script, { mode: 0o755 });
+  t.match(await host.run(['env', `PATH=${PATH}`, ...portmuxRun([], '/bin/true')]), { code: 143, stderr: /^$/ });
+});
+
+t.test('a signal to the group just before the command starts is not lost', options, async (t) => {
+  const host = await createHost(t);
+  const NODE_PATH = userFolder(t);
+  cpSync(join(ROOT, 'node_modules/yaml'), join(NODE_PATH, 'yaml'), { recursive: true });
+  const forwards = join(NODE_PATH, 'compose.yaml');
+  await host.output(['mkfifo', forwards]);
+  const program = host.start(portmuxRun(['--forwards', forwards], 'sleep', 10), { detached: true, env: { NODE_PATH } });
+  // portmux reads this file when the namespaces are ready. Their first process then gets its order and the signal at once.
+  const file = await open(forwards, 'w');
+  const init = treePids([program.pid]).at(-1);
+  process.kill(init, 'SIGSTOP');
+  try {
+    await file.writeFile('services: { web: { ports: ["8080:80"] } }').finally(() => file.close());
+    await eventually(() => host.listensOn(8080));
+    process.kill(-program.pid, 'SIGTERM');
+  } finally {
+    process.kill(init, 'SIGCONT');
+  }
+  t.match(await program.ended, { code: 143, stderr: /^$/ });
 });
 
 t.test('nothing outlives the command', options, async (t) => {
