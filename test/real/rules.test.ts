@@ -1,11 +1,11 @@
 // Each form of forwarding rule, through the built command, between machines of the test's own.
-import { copyFileSync, cpSync, writeFileSync } from 'node:fs';
+import { copyFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { lacksDescriptors } from '../commands/processes.js';
 import { failsWith } from '../support/commands.js';
 import { Machine, userCommand, userFolder, userScript } from '../support/namespaces.js';
-import { ROOT, tempFolder } from '../support/programs.js';
+import { fileParsers, ROOT } from '../support/programs.js';
 import { eventually } from '../support/sockets.js';
 import { createHost, lackingWorld, portmuxRun } from '../support/world.js';
 
@@ -28,10 +28,7 @@ function both(expected) {
   );
 }
 
-/** The packages that the bundle loads only for a file, where the ordinary user can read them. */
-const NODE_PATH = tempFolder(t);
-for (const name of ['yaml', 'fast-xml-parser'])
-  cpSync(join(ROOT, 'node_modules', name), join(NODE_PATH, name), { recursive: true });
+const NODE_PATH = fileParsers(t);
 
 function copyFixture(folder, name) {
   copyFileSync(join(ROOT, 'fixtures', name), join(folder, name));

@@ -1,5 +1,5 @@
 // Signals to `portmux run`, and what is left when it ends.
-import { cpSync, existsSync, writeFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
@@ -8,7 +8,7 @@ import { treePids } from '../../bench/system/process-tree.js';
 import { PASSED_SIGNALS } from '../../src/run/messages.js';
 import { isRunning } from '../commands/processes.js';
 import { userCommand, userFolder } from '../support/namespaces.js';
-import { ROOT } from '../support/programs.js';
+import { fileParsers } from '../support/programs.js';
 import { eventually, sha256 } from '../support/sockets.js';
 import { createHost, lackingWorld, peer, portmuxRun } from '../support/world.js';
 
@@ -72,9 +72,8 @@ t.test('so does one that ends the set-up before portmux has seen it', options, a
 
 t.test('a signal to the group just before the command starts is not lost', options, async (t) => {
   const host = await createHost(t);
-  const NODE_PATH = userFolder(t);
-  cpSync(join(ROOT, 'node_modules/yaml'), join(NODE_PATH, 'yaml'), { recursive: true });
-  const forwards = join(NODE_PATH, 'compose.yaml');
+  const NODE_PATH = fileParsers(t);
+  const forwards = join(userFolder(t), 'compose.yaml');
   await host.output(['mkfifo', forwards]);
   const program = host.start(portmuxRun(['--forwards', forwards], 'sleep', 10), { detached: true, env: { NODE_PATH } });
   // portmux reads this file when the namespaces are ready. Their first process then gets its order and the signal at once.

@@ -1,7 +1,7 @@
 // Runs programs for a test, and ends them with it.
 import { spawn } from 'node:child_process';
 import { EventEmitter, once } from 'node:events';
-import { accessSync, chmodSync, constants, mkdtempSync, rmSync } from 'node:fs';
+import { accessSync, chmodSync, constants, cpSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -34,6 +34,14 @@ export function tempFolder(t) {
   const folder = mkdtempSync(join(tmpdir(), 'pm-'));
   chmodSync(folder, 0o755);
   t.teardown(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+/** A folder for NODE_PATH with the packages that the bundle loads only for a file, where the ordinary user can read them. */
+export function fileParsers(t) {
+  const folder = tempFolder(t);
+  for (const name of ['yaml', 'fast-xml-parser'])
+    cpSync(join(ROOT, 'node_modules', name), join(folder, name), { recursive: true });
   return folder;
 }
 
